@@ -1,0 +1,61 @@
+project(
+  'tunefield', 'c',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.1',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+cython = find_program('cython')
+openmp = dependency('openmp', required: get_option('openmp'))
+libraries = [openmp, dependency('threads'), cc.find_library('m', required: false)]
+
+# These let loops with sqrt and selects vectorize. Unlike -ffast-math they reorder no sum.
+c_args = cc.get_supported_arguments(
+  '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast', '-fopenmp-simd',
+)
+if cc.links('''
+  __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+  int twice(int x) { return 2 * x; }
+  int main(void) { return twice(0); }''', name: 'run-time choice of vector instructions')
+  c_args += '-DTF_HAVE_CLONES'
+endif
+
+checked = get_option('checked') ? 'True' : 'False'
+directives = [
+  'language_level=3', 'wraparound=False', 'cdivision=True', 'autotestdict=False',
+  'auto_pickle=False', 'boundscheck=' + checked, 'initializedcheck=' + checked,
+]
+
+# Each module is _core/NAME.pyx, with the C files that hold its vector loops.
+kernels = {
+}
+declarations = files(
+  'src/tunefield/_core/typedefs.pxd',
+)
+
+foreach name, c_sources : kernels
+  generated = custom_target(
+    name + '_pyx',
+    input: '_core' / name + '.pyx',
+    output: name + '_pyx.c',
+    depend_files: declarations,
+    command: [
+      cython, '--module-name', 'tunefield._core.' + name,
+      '-I', meson.current_source_dir() / 'src', '-X', ','.join(directives),
+      '@INPUT@', '-o', '@OUTPUT@',
+    ],
+  )
+  py.extension_module(
+    name, [generated, c_sources],
+    c_args: c_args,
+    include_directories: '_core',
+    dependencies: libraries,
+    subdir: 'tunefield/_core',
+    install: true,
+  )
+endforeach
+
+install_subdir('src/tunefield', install_dir: py.get_install_dir())

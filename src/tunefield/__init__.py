@@ -1,0 +1,6 @@
+"""Edge-preserving Bayesian maps of neural tuning, by exact sampling."""
+
+from tunefield.errors import FitWarning, InputError
+
+__version__ = "0.1.0"
+__all__ = ["FitWarning", "InputError"]

@@ -1,0 +1,62 @@
+"""Array types, and the checks that public functions run once on entry."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield.errors import InputError
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int32]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+MAX_INDEX = np.iinfo(np.int32).max
+
+
+def numeric_array(values: Any, name: str) -> NDArray[Any]:
+    """Return values as an array of real numbers, uncopied where possible. Masked becomes NaN."""
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
+        return values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    return array
+
+
+def finite_array(values: Any, name: str) -> Floats:
+    """Return values as float64 in C order, refusing NaN and infinities. It may be a view."""
+    array = np.asarray(numeric_array(values, name), dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise InputError(f"{name} holds {array[where]} at index {where}. It must be finite.")
+    return array
+
+
+def whole_number(value: Any, name: str, *, minimum: int) -> int:
+    """Return value as an int that is at least minimum."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def real_number(value: Any, name: str, *, minimum: float, strict: bool = False) -> float:
+    """Return value as a finite float that is at least minimum, or above it when strict."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if np.isfinite(number) and (number > minimum if strict else number >= minimum):
+            return number
+    bound = "above" if strict else "of at least"
+    raise InputError(f"{name} must be a finite number {bound} {minimum:g}, not {value!r}.")
+
+
+def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not any(isinstance(value, str | Integral) and value == choice for choice in choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
