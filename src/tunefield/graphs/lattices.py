@@ -1,0 +1,92 @@
+"""Chains, and lattices of pixels or voxels under a mask."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tunefield._arrays import Indices, numeric_array, whole_number
+from tunefield._memory import require_memory
+from tunefield.errors import InputError
+from tunefield.graphs.graph import Graph, check_cell_count
+
+Mask = NDArray[np.bool_]
+MAX_DIMS = 3
+
+
+def chain(n: int) -> Graph:
+    """Return n cells in a row, each joined to the next."""
+    return lattice((check_cell_count(n, "n"),))
+
+
+def lattice(shape: int | Sequence[int] | ArrayLike) -> Graph:
+    """Return the lattice that joins each cell to its 2, 4 or 6 nearest, in 1, 2 or 3 dimensions.
+
+    Cells are numbered in C order, as `image[mask]` gives them. Edges come axis by axis: first all
+    those along axis 0, in C order of their first cell, then those along axis 1, and so on.
+
+    Args:
+        shape: The lattice's shape, such as (rows, columns); or a mask, an array that is True
+            (or 1) at the cells to keep and False (or 0) elsewhere.
+    """
+    from scipy import ndimage
+
+    mask = _check_mask(shape)
+    numbers = cell_numbers(mask)
+    steps = [((0,) * mask.ndim, tuple(unit)) for unit in np.eye(mask.ndim, dtype=int)]
+    edges = np.concatenate([stencil_cells(numbers, offsets) for offsets in steps])
+    n_cells = int(np.count_nonzero(mask))
+    n_components = 1 if n_cells == mask.size else ndimage.label(mask)[1]
+    return Graph(n_cells=n_cells, rank=n_cells - int(n_components), edges=edges, mask=mask)
+
+
+def cell_numbers(mask: Mask) -> Indices:
+    """Return an array of the mask's shape that holds each cell's number, and -1 outside."""
+    numbers = np.full(mask.shape, -1, np.int32)
+    numbers[mask] = np.arange(np.count_nonzero(mask), dtype=np.int32)
+    return numbers
+
+
+def stencil_cells(numbers: Indices, offsets: Sequence[Sequence[int]]) -> Indices:
+    """Return (placements, offsets): the cells under a stencil, wherever all of it fits."""
+    room = np.maximum(numbers.shape - np.max(offsets, axis=0), 0)
+    views = [
+        numbers[tuple(slice(start, start + size) for start, size in zip(offset, room, strict=True))]
+        for offset in offsets
+    ]
+    fits = np.logical_and.reduce([view >= 0 for view in views])
+    cells = np.empty((np.count_nonzero(fits), len(views)), np.int32)
+    for column, view in enumerate(views):
+        cells[:, column] = view[fits]
+    return cells
+
+
+def _check_mask(shape: Any) -> Mask:
+    array = numeric_array([shape] if isinstance(shape, Integral) else shape, "shape")
+    is_shape = array.ndim <= 1 and array.size <= MAX_DIMS and array.dtype.kind != "b"
+    dims = array.size if is_shape else array.ndim
+    if not 1 <= dims <= MAX_DIMS:
+        raise InputError(f"A lattice has 1, 2 or 3 dimensions, not {dims}. Give a shape or a mask.")
+    if is_shape:
+        sizes = [whole_number(size, "Each size in shape", minimum=1) for size in array.ravel()]
+        _require_room(check_cell_count(math.prod(sizes), "shape"), dims)
+        return np.ones(sizes, bool)
+    mask = np.array(array, dtype=bool, order="C")
+    if array.dtype.kind != "b" and (mask != array).any():
+        raise InputError(
+            f"A mask holds only True and False, or 1 and 0, but this one holds "
+            f"{array[mask != array][0]}. Compare first, as in lattice(image > 0). "
+            "If it is a shape, a lattice has 1, 2 or 3 dimensions."
+        )
+    if not mask.any():
+        raise InputError("The mask is False everywhere. It must be True at the cells to keep.")
+    _require_room(check_cell_count(np.count_nonzero(mask), "mask"), dims)
+    return mask
+
+
+def _require_room(n_cells: int, dims: int) -> None:
+    needed = n_cells * (8 + 16 * dims)
+    require_memory(needed, f"A lattice of {n_cells:,} cells", "Bin the pixels, or mask them.")
