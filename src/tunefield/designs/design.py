@@ -1,0 +1,154 @@
+"""The Design class."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats, finite_array, real_number
+from tunefield.designs.bases import Basis, describe_basis, restore_basis
+from tunefield.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A design matrix that knows what its columns mean. It holds read-only copies of its arrays.
+
+    The functions of `tf.designs` make these. Make your own to name the columns of a plain array.
+
+    Attributes:
+        matrix: (trials, coefficients), the columns whose coefficients are smoothed across cells.
+        nuisance: (trials, k) or None, the columns that each cell fits alone: baseline, drift.
+        conditions: (trials,) or None, equal where the stimulus is.
+        groups: (trials,) or None, the repeat or run.
+        names: one per column of matrix.
+        nuisance_names: one per column of nuisance. Curves and selectivity use the columns named
+            "baseline", the mean response to the stimuli, and "blank", the response to none.
+        period: the period of the stimulus in its own unit, or None. With two columns of your own,
+            it declares them the cosine and sine of 2π · angle / period.
+        basis: how the columns follow from a stimulus. The functions of `tf.designs` set it.
+    """
+
+    matrix: Floats
+    _: KW_ONLY
+    nuisance: Floats | None = None
+    conditions: NDArray[Any] | None = None
+    groups: NDArray[Any] | None = None
+    names: Sequence[str] = ()
+    nuisance_names: Sequence[str] = ()
+    period: float | None = None
+    basis: Basis | None = None
+
+    def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)
+        store("matrix", _columns(self.matrix, "matrix"))
+        if 0 in self.matrix.shape:
+            raise InputError(f"The design has shape {self.matrix.shape}: it is empty.")
+        if self.nuisance is not None:
+            store("nuisance", _columns(self.nuisance, "nuisance"))
+        for name in ("conditions", "groups"):
+            if getattr(self, name) is not None:
+                store(name, _labels(getattr(self, name), name))
+        for name in ("nuisance", "conditions", "groups"):
+            values = getattr(self, name)
+            if values is not None and len(values) != len(self):
+                raise InputError(
+                    f"{name} has shape {values.shape}, but the design has {len(self)} trials. "
+                    f"Give one row of {name} per trial."
+                )
+        n_nuisance = 0 if self.nuisance is None else self.nuisance.shape[1]
+        store("names", column_names(self.names, self.matrix.shape[1]))
+        store("nuisance_names", column_names(self.nuisance_names, n_nuisance, "nuisance"))
+        if self.period is not None:
+            store("period", real_number(self.period, "period", minimum=0, strict=True))
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.matrix, dtype=dtype, copy=copy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, or the arrays would come back writable.
+        return partial(Design, **{f.name: getattr(self, f.name) for f in fields(self)}), ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Design: {len(self)} trials, columns {', '.join(self.names)}; "
+            f"{len(self.nuisance_names)} nuisance>"
+        )
+
+    def select(self, trials: Any) -> "Design":
+        """Return the design of some trials, given as indices, a slice or a boolean mask."""
+        arrays = {n: getattr(self, n) for n in ("matrix", "nuisance", "conditions", "groups")}
+        try:
+            chosen = {name: array[trials] for name, array in arrays.items() if array is not None}
+        except IndexError as error:
+            raise InputError(f"trials must pick among {len(self)} trials: {error}") from None
+        if chosen["matrix"].ndim != 2:
+            raise InputError("trials must be a list of indices, a slice or a boolean mask.")
+        return replace(self, **chosen)
+
+    def describe(self) -> dict[str, Any]:
+        """Return everything but the arrays, as JSON holds it."""
+        return {
+            "names": list(self.names),
+            "nuisance_names": list(self.nuisance_names),
+            "period": self.period,
+            "basis": None if self.basis is None else describe_basis(self.basis),
+        }
+
+    @classmethod
+    def restore(
+        cls,
+        description: dict[str, Any],
+        matrix: Any,
+        nuisance: Any = None,
+        conditions: Any = None,
+        groups: Any = None,
+    ) -> "Design":
+        """Return the design that `describe` and these arrays came from."""
+        basis = description["basis"]
+        return cls(
+            matrix,
+            nuisance=nuisance,
+            conditions=conditions,
+            groups=groups,
+            names=description["names"],
+            nuisance_names=description["nuisance_names"],
+            period=description["period"],
+            basis=None if basis is None else restore_basis(basis),
+        )
+
+
+def column_names(names: Sequence[str], count: int, stem: str = "coefficient") -> tuple[str, ...]:
+    """Return count distinct names: those given, or numbered ones."""
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if not given:
+        return tuple(f"{stem}{k}" for k in range(count))
+    if len(given) != count or len(set(given)) != count:
+        raise InputError(f"The {count} {stem} columns need {count} distinct names, not {given}.")
+    return given
+
+
+def _columns(values: Any, name: str) -> Floats:
+    array = finite_array(values, name).copy()
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} has shape {array.shape}. It must be (trials, columns).")
+    array.flags.writeable = False
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _labels(values: Any, name: str) -> NDArray[Any]:
+    array = np.array(values)
+    if array.dtype.kind == "O":
+        array = np.array(array.tolist())
+    if array.ndim != 1:
+        raise InputError(f"{name} has shape {array.shape}. It must hold one label per trial.")
+    if array.dtype.kind == "O" or (array.dtype.kind == "f" and np.isnan(array).any()):
+        raise InputError(f"{name} has a missing value. Give every trial a number or a name.")
+    array.flags.writeable = False
+    return array
