@@ -1,0 +1,254 @@
+"""A table of named columns, whose cells become numbers or labels when they are asked for."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats
+from tunefield.errors import InputError
+from tunefield.io import _numbers
+from tunefield.io._files import listing
+
+Cell = str | float
+
+# The headings that are understood without being named, most telling first.
+ROLES = {
+    role: tuple(names.split())
+    for role, names in {
+        "cell": "cell_id cellid cell roi_id roi neuron_id neuron unit_id unit voxel pixel id name",
+        "x": "x x_pos pos_x x_position position_x centroid_x",
+        "y": "y y_pos pos_y y_position position_y centroid_y",
+        "z": "z z_pos pos_z z_position position_z centroid_z depth",
+        "response": "response responses resp dff df_f value activity amplitude rate count spikes",
+        "trial": "trial trial_id trial_number trial_index",
+        "time": "time times timestamp timestamps t",
+        "frame": "frame frames frame_number frame_index",
+        "onset": "onset onset_time start_time start stim_onset stimulus_onset stim_on onsets",
+        "offset": "offset offset_time stop_time stop end_time end stim_offset stim_off",
+        "duration": "duration stim_duration stimulus_duration",
+        "group": "repeat repetition rep run group block session",
+        "run": "run",
+        "condition": "condition stimulus stimulus_id stim stim_id",
+        "orientation": "orientation ori orientations",
+        "direction": "direction dir directions",
+        "angle": "angle theta",
+        "category": "trial_type category",
+        "blank": "blank is_blank blank_sweep is_blank_sweep",
+    }.items()
+}
+_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "s": "s sec secs second seconds",
+        "ms": "ms msec milliseconds",
+        "min": "min minutes",
+        "frames": "frame frames",
+        "deg": "deg degree degrees",
+        "rad": "rad radian radians",
+        "um": "um μm micron microns",
+        "mm": "mm",
+        "px": "px pixel pixels",
+    }.items()
+    for spelling in spellings.split()
+}
+
+
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """Return a heading's plain name and its unit: "Onset (ms)" gives ("onset", "ms")."""
+    text = unicodedata.normalize("NFKC", heading).replace("°", " deg")
+    words = re.findall(r"[^\W_]+", text.casefold())
+    if len(words) > 1 and words[-1] in _UNITS:
+        return "_".join(words[:-1]), _UNITS[words[-1]]
+    return "_".join(words), None
+
+
+def _squeezed(heading: str) -> str:
+    """Return a name under which TrialType, trial_type and "Trial type" are one."""
+    return split_heading(heading)[0].replace("_", "")
+
+
+def role_of(heading: str) -> str | None:
+    """Return what a heading is understood to mean, if anything."""
+    name = _squeezed(heading)
+    return next((role for role, names in _SQUEEZED_ROLES.items() if name in names), None)
+
+
+_SQUEEZED_ROLES = {role: [n.replace("_", "") for n in names] for role, names in ROLES.items()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Mapping[str, NDArray[Any]]):
+    """Columns by heading. table[name] gives numbers if the whole column is numbers, else text."""
+
+    columns: dict[str, list[Cell]]
+    origin: str
+    lines: Sequence[int | str]
+    decimal: str | None = None  # as the user gave it
+    usual_decimal: str | None = "."  # where no cell proves one; None if both are plausible
+    has_header: bool = True
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any], origin: str) -> "Table":
+        """Return a table of arrays, such as a dict's or a DataFrame's."""
+        cells = {
+            str(name): [as_cell(value) for value in np.asarray(columns[name], object).ravel()]
+            for name in columns
+        }
+        lengths = {len(column) for column in cells.values()}
+        if len(lengths) != 1:
+            raise InputError(f"{origin} needs columns of one length, not {sorted(lengths)}.")
+        return cls(cells, origin, range(1, lengths.pop() + 1))
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self.columns:
+            raise KeyError(name)
+        return self.numbers(name) if self.is_numeric(name) else self.labels(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __repr__(self) -> str:
+        return f"<Table: {self.n_rows} rows of {listing(self)}>"
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        """Return where a row stands in its file, for a message."""
+        return f"{self.origin}, row {self.lines[row]}"
+
+    def find(self, *roles: str) -> str | None:
+        """Return the heading that plays the first of these roles that any does."""
+        for name in chain.from_iterable(_SQUEEZED_ROLES[role] for role in roles):
+            if found := self._headings.get(name):
+                if len(found) > 1:
+                    raise InputError(
+                        f"{self.origin} has columns {listing(map(repr, found))}, which mean the "
+                        "same. Rename or remove all but one."
+                    )
+                return found[0]
+        return None
+
+    def named(self, name: str) -> str:
+        """Return the heading that the user means, whatever its letter case and unit."""
+        found = [name] if name in self.columns else self._headings.get(_squeezed(name), [])
+        if len(found) != 1:
+            raise InputError(
+                f"{self.origin} has no single column {name!r}. It has: {listing(self, 20)}."
+            )
+        return found[0]
+
+    def take(self, rows: Any) -> "Table":
+        """Return the table of these rows, given as indices or booleans."""
+        index = np.arange(self.n_rows)[rows].tolist()
+        columns = {name: [cells[k] for k in index] for name, cells in self.columns.items()}
+        lines = [self.lines[k] for k in index]
+        return replace(self, columns=columns, lines=lines, usual_decimal=self._decimal)
+
+    def is_numeric(self, name: str) -> bool:
+        """Return whether every cell of a column is a number or missing."""
+        cells = set(self.columns[name])
+        return all(_numbers.is_number(c) or str(c).casefold() in _numbers.MISSING for c in cells)
+
+    def numbers(self, name: str, *, missing: bool = True) -> Floats:
+        """Return a column as floats. Missing cells are NaN, or refused if missing is false."""
+        cells = self.columns[name]
+        known: dict[Cell, float] = {}
+        for row, cell in enumerate(cells):
+            if cell not in known:
+                known[cell] = self._number(cell, name, row)
+                if not missing and math.isnan(known[cell]):
+                    raise InputError(f"{self.place(row)}: {name!r} is missing. Fill it in.")
+        return np.array([known[cell] for cell in cells], np.float64)
+
+    def labels(self, name: str) -> NDArray[np.str_]:
+        """Return a column as the text that it holds."""
+        return np.array([_as_text(cell) for cell in self.columns[name]], np.str_)
+
+    def ids(self, name: str) -> NDArray[Any]:
+        """Return a column that names things: as integers only where that changes no name."""
+        labels = self.labels(name)
+        if (labels == "").any():
+            raise InputError(f"{self.place(int(np.argmax(labels == '')))}: {name!r} is empty.")
+        return as_ids(labels)
+
+    def codes(self, *names: str) -> NDArray[np.int64]:
+        """Return a number per row, equal where these columns are, in order of their values."""
+        ranks = [np.unique(self[name], return_inverse=True)[1] for name in names]
+        return np.unique(np.array(ranks), axis=1, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def _headings(self) -> dict[str, list[str]]:
+        headings: dict[str, list[str]] = {}
+        for heading in self.columns:
+            headings.setdefault(_squeezed(heading), []).append(heading)
+        return headings
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        if self.decimal:
+            return self.decimal
+        marks = _numbers.decimal_marks(chain.from_iterable(self.columns.values()))
+        return self.usual_decimal if not marks else marks.pop() if len(marks) == 1 else None
+
+    def _number(self, cell: Cell, name: str, row: int) -> float:
+        value: float | None
+        if not isinstance(cell, str):
+            value = cell
+        elif cell.casefold() in _numbers.MISSING:
+            return math.nan
+        elif self._decimal and ("," not in cell or self.decimal or self._decimal_is_proven):
+            value = _numbers.parse(cell, self._decimal)
+        else:
+            readings = {_numbers.parse(cell, mark) for mark in ".,"} - {None}
+            if len(readings) > 1:
+                raise InputError(
+                    f"{self.place(row)}: {cell!r} in {name!r} is ambiguous, as its mark could be "
+                    "for decimals or for thousands. Set `decimal` to '.' or ','."
+                )
+            value = readings.pop() if readings else None
+        if value is None or math.isinf(value):
+            raise InputError(
+                f"{self.place(row)}: {name!r} holds {cell!r}, which is not a finite number. "
+                "Correct it, or leave it empty if it is missing."
+            )
+        return value
+
+    @cached_property
+    def _decimal_is_proven(self) -> bool:
+        return self._decimal == "," or bool(
+            _numbers.decimal_marks(chain.from_iterable(self.columns.values()))
+        )
+
+
+def as_cell(value: Any) -> Cell:
+    """Return any scalar as a table's cell: a float, or text without blanks around it."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, int | np.integer) and abs(int(value)) > 2**53:
+        return str(value)
+    if isinstance(value, int | float | np.number | np.bool_):
+        return "" if np.isnan(value) else float(value)
+    return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
+
+
+def as_ids(labels: NDArray[np.str_]) -> NDArray[Any]:
+    """Return names as integers if they all are, so that 007 stays 007."""
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in np.unique(labels))
+    return labels.astype(np.int64) if whole else labels
+
+
+def _as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else str(int(cell)) if cell.is_integer() else repr(cell)

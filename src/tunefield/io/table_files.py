@@ -1,0 +1,232 @@
+"""Read CSV, TSV and xlsx files into a Table, as people really save them."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import warnings
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+
+from tunefield._memory import require_memory
+from tunefield.errors import InputError
+from tunefield.io import _numbers
+from tunefield.io._files import listing, optional_library, reading
+from tunefield.io.table import Cell, Table, as_cell, role_of
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
+_SAMPLE_ROWS = 200
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+Row = tuple[int, list[Cell]]  # its number in the file, and its cells
+
+
+def read_table(
+    path: str | os.PathLike[str], *, decimal: str | None = None, sheet: str | None = None
+) -> Table:
+    """Read a CSV, TSV or xlsx table.
+
+    The encoding, delimiter and decimal mark are found from the file. Titles above the header,
+    lines that start with #, and empty rows and columns are passed over. decimal ("." or ",")
+    settles numbers such as 1,250 where nothing else does; sheet names a workbook's sheet.
+    """
+    path = Path(path)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"{path} is a kind of workbook that is not read. Save it as .xlsx.")
+    is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+    with reading(path, "a workbook" if is_workbook else "a table"):
+        require_memory(
+            path.stat().st_size * (100 if is_workbook else 25),
+            f"Reading the table {path}",
+            "Save the responses as .npy or .npz.",
+        )
+        if is_workbook:
+            rows, delimiter = _sheet_rows(path, sheet), None
+        else:
+            rows, delimiter = _text_rows(decode(path.read_bytes()), path)
+    rows = [row for row in rows if any(cell != "" for cell in row[1])]
+    if not rows:
+        raise InputError(f"{path} holds no table.")
+    columns, lines, has_header = _columns(rows, path)
+    usual = None if delimiter == ";" else "."
+    return Table(columns, str(path), lines, decimal, usual, has_header)
+
+
+def decode(raw: bytes) -> str:
+    """Return a text file's contents, with plain line ends."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = raw.decode("cp1252")
+    if "\0" in text:
+        raise ValueError("it holds binary data")
+    return re.sub(r"\r\r\n|\r\n?", "\n", text).removesuffix("\x1a")
+
+
+def _split(text: str, delimiter: str, strict: bool = True) -> "csv._reader":  # type: ignore[name-defined]
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _delimiter(text: str) -> str:
+    """Return the first delimiter that splits most rows. Commas are late: they can be decimal."""
+    for delimiter in "\t;|,":
+        rows = islice(filter(None, _split(text, delimiter, strict=False)), _SAMPLE_ROWS)
+        widths = [len(row) for row in rows if len(row) > 1 or row[0].strip()]
+        tail = widths[len(widths) // 2 :]  # clear of any titles
+        if 2 * sum(width > 1 for width in tail) > len(tail):
+            return delimiter
+    lines = [line.split() for line in text.split("\n", _SAMPLE_ROWS)[:-1] if line.strip()]
+    in_columns = lines and len(lines[-1]) > 1 and _is_data(list(lines[-1][1:]))
+    return " " if in_columns else "\0"
+
+
+def _text_rows(text: str, path: Path) -> tuple[list[Row], str]:
+    if declared := re.match(r'"?sep=(.)"?[,;]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], declared[1]
+    else:
+        body = re.sub(r"(?m)^#.*\n", "", text[:1_000_000]) or text
+        one_column = re.fullmatch(
+            r"\s*[^\n,;\t]*[^\W\d][^\n,;\t]*\n(\s*-?\d+(,\d+)?(\n|$))+\s*", body
+        )
+        delimiter = "\0" if one_column else _delimiter(body)
+    if delimiter == " ":
+        text = re.sub(r"(?m) +$", "", text)
+    reader = _split(text, delimiter, strict=False)
+    rows = [(reader.line_num, [as_cell(cell) for cell in row]) for row in reader]
+    if rows and text.count('"') % 2 and re.search(r'(^|[\n,;\t|])"[^"]*$', text):
+        raise InputError(f"{path} ends inside a quotation. It is truncated, or a quote is missing.")
+    return rows, delimiter
+
+
+def _sheet_rows(path: Path, sheet: str | None) -> list[Row]:
+    openpyxl = optional_library("openpyxl")
+    with warnings.catch_warnings(), path.open("rb") as values, path.open("rb") as formulas:
+        warnings.simplefilter("ignore")  # about styles, which do not matter here
+        book = openpyxl.load_workbook(values, read_only=True, data_only=True)
+        sheets = {}
+        for page in book.worksheets:
+            page.reset_dimensions()  # some programs write a wrong size
+            named = sheet is not None and page.title.casefold() == sheet.casefold()
+            if named or (sheet is None and page.sheet_state == "visible"):
+                sheets[page.title] = list(page.iter_rows(values_only=True))
+        tables = [name for name, rows in sheets.items() if _has_numbers(rows)] or [
+            name for name, rows in sheets.items() if any(map(any, rows))
+        ]
+        if len(tables) != 1:
+            raise InputError(
+                f"{path} has the sheets {listing(book.sheetnames)}. Set `sheet` to the one to read."
+            )
+        cells = sheets[tables[0]]
+        written = openpyxl.load_workbook(formulas, read_only=True)[tables[0]]
+        written.reset_dimensions()
+        for row, as_written in zip(cells, written.iter_rows(), strict=False):
+            for value, cell in zip(row, as_written, strict=False):
+                if value is None and cell.data_type == "f" and '""' not in str(cell.value):
+                    raise InputError(
+                        f"{path}: the formula in {cell.coordinate} has no saved value. Open the "
+                        "workbook in a spreadsheet program and save it."
+                    )
+    width = max(map(len, cells))
+    return [
+        (number, [as_cell(value) for value in row] + [""] * (width - len(row)))
+        for number, row in enumerate(cells, 1)
+    ]
+
+
+def _has_numbers(rows: list[tuple[object, ...]]) -> bool:
+    return sum(any(_numbers.is_number(as_cell(v)) for v in row) for row in rows[:_SAMPLE_ROWS]) > 1
+
+
+def _is_comment(cells: list[Cell], width: int) -> bool:
+    """Return whether a row is a # remark; a full row that starts with a name like #3 is not."""
+    filled = sum(cell != "" for cell in cells)
+    return (
+        str(cells[0]).startswith("#")
+        and (filled < width or width == 1)
+        and (filled == 1 or len(cells) != width)
+    )
+
+
+def _is_data(cells: list[Cell]) -> bool:
+    return all(_numbers.is_number(c) or str(c).casefold() in _numbers.MISSING for c in cells)
+
+
+def _header_row(rows: list[Row], width: int) -> int:
+    """Return the first row that is as full as the table's, preferring one of known headings."""
+    counts = [sum(cell != "" for cell in cells) for _, cells in rows[:_SAMPLE_ROWS]]
+    needed = max(width - 1, min(width, 2))  # the corner above row names is often empty
+    full = [k for k, count in enumerate(counts) if count >= needed] or [0]
+    full = [k for k in full if counts[k] >= width or rows[k][1][0] == ""] or full
+    known = {}
+    for k in full:
+        cells = rows[k][1]
+        if _is_data(cells):
+            break
+        known[k] = sum(isinstance(cell, str) and role_of(cell) is not None for cell in cells)
+    best = max(known, key=known.__getitem__, default=full[0])
+    # A stray known word in a row of data, such as "blank", does not make it the header.
+    return full[0] if any(map(_numbers.is_number, rows[best][1])) and known.get(full[0]) else best
+
+
+def _columns(rows: list[Row], path: Path) -> tuple[dict[str, list[Cell]], list[int], bool]:
+    counts = Counter(sum(cell != "" for cell in cells) for _, cells in rows[:_SAMPLE_ROWS])
+    width = max(counts, key=lambda count: (counts[count] * count, count))
+    rows = [row for row in rows if not _is_comment(row[1], width)] or rows
+    first = _header_row(rows, width)
+    header, body = rows[first][1], rows[first + 1 :]
+    counted = [str(cell).removesuffix(".0") for cell in header] == list(
+        map(str, range(len(header)))
+    )
+    is_index = header[0] == "" and [cells[0] for _, cells in body[:2]] in (["0", "1"], [0.0, 1.0])
+    has_header = not _is_data(header) or is_index or (counted and len(header) > 2)
+    if not has_header:
+        body = [row for row in rows[:first] if _is_data(row[1])] + rows[first:]
+    body = [row for row in body if not has_header or row[1] != header]  # files pasted together
+    if not body:
+        raise InputError(f"{path} has a header but no rows below it. Is it truncated?")
+    one_longer = all(len(cells) == len(header) + 1 and cells[-1] != "" for _, cells in body)
+    names = [cells[0] for _, cells in body]
+    is_named = not _is_data(names[:1]) or names == [str(k + 1) for k in range(len(body))]
+    if has_header and one_longer and is_named and role_of(str(header[0])) not in ("cell", "trial"):
+        header = ["", *header]  # R writes no heading above its row names
+    extent = (
+        max(k + 1 for k, cell in enumerate(header) if cell != "") if has_header else len(header)
+    )
+    for number, cells in body:
+        if len(cells) < extent or any(cell != "" for cell in cells[len(header) :]):
+            cause = (
+                "The file is truncated, or has a remark below the table."
+                if len(cells) < extent and number == body[-1][0]
+                else "Look for a missing or unquoted delimiter."
+            )
+            raise InputError(
+                f"{path}, row {number}: there are {len(cells)} fields, but the table has "
+                f"{extent} columns. {cause}"
+            )
+
+    columns: dict[str, list[Cell]] = {}
+    for k, heading in enumerate(header):
+        column = [cells[k] if k < len(cells) else "" for _, cells in body]
+        if any(cell != "" for cell in column) or (heading != "" if has_header else k < width):
+            text = heading if isinstance(heading, str) else f"{heading:.15g}"
+            name = (text.removeprefix("# ") if has_header else "") or f"column {k + 1}"
+            if name in columns:
+                if role_of(name) or not _numbers.is_number(name):
+                    raise InputError(f"{path} has two columns named {name!r}. Rename one.")
+                name = f"{name} (column {k + 1})"
+            columns[name] = column
+    return columns, [number for number, _ in body], has_header

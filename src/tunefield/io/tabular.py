@@ -1,0 +1,165 @@
+"""Responses in a table: long (a row per cell and trial) or wide (a row per cell, or per trial)."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._memory import require_memory
+from tunefield.errors import InputError
+from tunefield.io._files import listing
+from tunefield.io.axes import parse_axes
+from tunefield.io.positions import coordinate_columns, table_positions
+from tunefield.io.recording import Recording, noted
+from tunefield.io.table import Table, as_ids, role_of, split_heading
+from tunefield.io.table_files import read_table
+
+_STIMULUS_ROLES = ("condition", "orientation", "direction", "angle", "category", "blank")
+_TRIAL_ROLES = ("trial", "time", "frame", "onset", "offset", "duration", "group", *_STIMULUS_ROLES)
+
+
+def read_tabular(
+    path: Path,
+    *,
+    variable: str | None = None,
+    axes: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Recording:
+    """Read a table of responses. variable names a long table's column of responses."""
+    table = read_table(path, decimal=decimal, sheet=sheet)
+    cell = table.find("cell")
+    response = table.named(variable) if variable else table.find("response")
+    if axes is not None:
+        order = parse_axes(axes)
+        if len(order) != 2 or "cells" not in order:
+            raise InputError("For a table, `axes` is 'cells,trials' or 'trials,cells'.")
+        return _row_per_cell(table) if order[0] == "cells" else _row_per_trial(table)
+    if response and (cell or coordinate_columns(table)):
+        return _long(table, cell, response)
+    if cell or coordinate_columns(table) or not table.has_header:
+        return _row_per_cell(table)
+    if table.find(*_TRIAL_ROLES):
+        return _row_per_trial(table)
+    raise InputError(
+        f"{path} has the columns {listing(table)}, which do not say whether a row is a cell or a "
+        "trial. Name a column 'cell' or 'trial', or set `axes` to 'cells,trials' or 'trials,cells'."
+    )
+
+
+def _unnamed_first(table: Table) -> str | None:
+    """Return the column of row names that pandas and R write under no heading."""
+    first = next(iter(table))
+    return first if table.has_header and first.startswith(("column ", "Unnamed: ")) else None
+
+
+def _row_per_cell(table: Table) -> Recording:
+    name = table.find("cell") or _unnamed_first(table)
+    ids = table.ids(name) if name else np.arange(table.n_rows)
+    first_rows = np.unique(ids, return_index=True)[1]
+    if len(first_rows) < len(ids):
+        row = int(np.setdiff1d(np.arange(len(ids)), first_rows)[0])
+        raise InputError(
+            f"{table.place(row)}: cell {ids[row]} appears again. If this is a long table, set "
+            f"`variable` to its column of responses, one of: {listing(table)}."
+        )
+    not_trials = {name, _unnamed_first(table), *coordinate_columns(table)}
+    trials = [heading for heading in table if heading not in not_trials]
+    if not trials:
+        raise InputError(f"{table.origin} has no columns of responses, only {listing(table)}.")
+    responses = np.column_stack([table.numbers(heading) for heading in trials])
+    recording = Recording(responses, ids, "table", positions=table_positions(table))
+    return noted(recording, f"Read a row per cell, with trials {trials[0]!r} to {trials[-1]!r}.")
+
+
+def _row_per_trial(table: Table) -> Recording:
+    described = [name for name in table if role_of(name) in _TRIAL_ROLES]
+    cells = [name for name in table if name not in described and name != _unnamed_first(table)]
+    if not cells:
+        raise InputError(
+            f"{table.origin} has no column of responses, only {listing(table)}. If it describes "
+            "the trials, give it as `stimuli`."
+        )
+    responses = np.array([table.numbers(name) for name in cells])
+    ids = as_ids(np.array(cells)) if table.has_header else np.arange(len(cells))
+    recording = _with_trials(Recording(responses, ids, "table"), table, described)
+    return noted(recording, f"Read a column per cell, from {cells[0]!r} to {cells[-1]!r}.")
+
+
+def _with_trials(recording: Recording, table: Table, described: list[str]) -> Recording:
+    """Attach the columns that describe each trial, and the times if the rows are frames."""
+    if not described:
+        return recording
+    stimuli = replace(table.take(slice(None)), columns={n: table.columns[n] for n in described})
+    time = stimuli.find("time")
+    if time and stimuli.is_numeric(time) and not stimuli.find("trial"):
+        scale = {"ms": 1e-3, "min": 60.0}.get(split_heading(time)[1] or "s", 1.0)
+        times = stimuli.numbers(time, missing=False) * scale
+        if (np.diff(times) > 0).all():
+            recording = replace(recording, times=times, is_frames=True)
+    only_clock = all(role_of(name) in ("time", "frame", "trial") for name in described)
+    return recording if only_clock else replace(recording, stimuli=stimuli)
+
+
+def _is_constant_within(values: NDArray[Any], codes: NDArray[Any]) -> bool:
+    return bool((values == values[np.unique(codes, return_index=True)[1]][codes]).all())
+
+
+def _long(table: Table, cell: str | None, response: str) -> Recording:
+    coordinates = coordinate_columns(table)
+    names = table.ids(cell) if cell else table.codes(*coordinates)
+    _, first_rows, cells = np.unique(names, return_index=True, return_inverse=True)
+    for name in coordinates:
+        values = table.numbers(name, missing=False)
+        if (moved := values != values[first_rows][cells]).any():
+            row = int(np.argmax(moved))
+            raise InputError(
+                f"{table.place(row)}: cell {names[row]} has another {name!r} than in row "
+                f"{table.lines[first_rows[cells[row]]]}. Give each cell its own id."
+            )
+
+    ignored = (cell, response, _unnamed_first(table), *coordinates)
+    others = {name: table.codes(name) for name in table if name not in ignored}
+    of_trial = [name for name in others if role_of(name) in _TRIAL_ROLES]
+    if counter := table.find("trial", "time", "frame"):
+        group = table.find("group")
+        key = list(dict.fromkeys([*([group] if group else []), counter, *of_trial]))
+        trials = table.codes(*key)
+    else:
+        key = [n for n in others if n in of_trial or not _is_constant_within(others[n], cells)]
+        stimulus = table.codes(*key) if key else np.zeros(table.n_rows, np.int64)
+        pairs = np.array([_occurrence(cells * (stimulus.max() + 1) + stimulus), stimulus])
+        trials = np.unique(pairs, axis=1, return_inverse=True)[1].ravel()
+    n_cells, n_trials = len(first_rows), int(trials.max()) + 1
+    if (repeated := _occurrence(cells * n_trials + trials) > 0).any():
+        row = int(np.argmax(repeated))
+        raise InputError(
+            f"{table.place(row)}: cell {names[row]} already has a response for this "
+            f"{listing(key)}. Remove the repeated row, or number the trials without repeats."
+        )
+
+    require_memory(8.0 * n_cells * n_trials, f"Arranging {table.origin}", "Add a 'trial' column.")
+    responses = np.full((n_cells, n_trials), np.nan)
+    responses[cells, trials] = table.numbers(response)
+    order = np.argsort(first_rows)  # cells stay in the file's order
+    rows = first_rows[order]
+    ids = names[rows] if cell else np.arange(n_cells)
+    recording = Recording(responses[order], ids, "table", table_positions(table.take(rows)))
+    described = [name for name, codes in others.items() if _is_constant_within(codes, trials)]
+    recording = _with_trials(
+        recording, table.take(np.unique(trials, return_index=True)[1]), described
+    )
+    note = f"Read a long table, with responses in {response!r}."
+    if absent := responses.size - table.n_rows:
+        note += f" {absent:,} of {responses.size:,} pairs of a cell and a trial have no row."
+    return noted(recording, note)
+
+
+def _occurrence(codes: NDArray[Any]) -> NDArray[np.int64]:
+    """Return, for each entry, how many equal ones came before it."""
+    order = np.argsort(codes, kind="stable")
+    earlier = np.empty(len(codes), np.int64)
+    earlier[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return earlier
