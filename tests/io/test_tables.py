@@ -48,6 +48,7 @@ SAVED_AS = {
     "declared delimiter": "sep=;\n" + european(LONG),
     "unicode minus": LONG.replace("-", "−"),
     "missing as NA": LONG.replace(",\n", ",NA\n"),
+    "row of units": with_header("cell,x,y,trial,orientation,response\n,um,um,,(deg),(a.u.)"),
     "no final line end": LONG.rstrip(),
 }
 
@@ -92,6 +93,7 @@ def test_workbook(tmp_path):
     [
         ("roi,x,y,t1,t2\n007,1.5,2,0.25,-1.125\nb,3,4.5,,1250.5\n", ["007", "b"]),
         ("roi,x,y,0,90\n4,1.5,2,0.25,-1.125\n2,3,4.5,,1250.5\n", [4, 2]),
+        ("roi,t10,t9,note\n4.0,-1.125,0.25,ok\n2.0,1250.5,,\n", [4, 2]),
         ("trial,orientation,a,b\n1,0,0.25,\n2,22.5,-1.125,1250.5\n", ["a", "b"]),
         (",time,5,9\n0,0.0,0.25,\n1,0.1,-1.125,1250.5\n", [5, 9]),
         ("0.25,-1.125\nNaN,1250.5\n", [0, 1]),
@@ -153,6 +155,7 @@ def test_an_ambiguous_number_needs_its_decimal_mark(tmp_path):
         (LONG.replace("007,1.5,2,2", "007,9,2,2"), "row 3.*another 'x'"),
         (with_header("cell,x,y,trial,orientation,size"), "appears again.*`variable`"),
         (with_header("cell,x,x,trial,orientation,response"), "two columns named 'x'"),
+        (LONG + "Total,4.5,6.5,3,22.5,9\n", "row 6.*summary"),
         ("a,b\n1,2\n3,4\n", "`axes`"),
         ("cell,x,y\n", "no rows"),
         ("", "empty"),

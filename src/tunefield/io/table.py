@@ -162,6 +162,10 @@ class Table(Mapping[str, NDArray[Any]]):
         cells = set(self.columns[name])
         return all(_numbers.is_number(c) or str(c).casefold() in _numbers.MISSING for c in cells)
 
+    def is_text(self, name: str) -> bool:
+        """Return whether a column holds words, and no number at all."""
+        return not self.is_numeric(name) and not any(map(_numbers.is_number, self.columns[name]))
+
     def numbers(self, name: str, *, missing: bool = True) -> Floats:
         """Return a column as floats. Missing cells are NaN, or refused if missing is false."""
         cells = self.columns[name]
@@ -246,8 +250,10 @@ def as_cell(value: Any) -> Cell:
 
 def as_ids(labels: NDArray[np.str_]) -> NDArray[Any]:
     """Return names as integers if they all are, so that 007 stays 007."""
-    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in np.unique(labels))
-    return labels.astype(np.int64) if whole else labels
+    distinct, index = np.unique(labels, return_inverse=True)
+    whole = [re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(?:[.,]0{1,2})?", label) for label in distinct]
+    numbers = [int(match[1]) for match in whole if match]
+    return np.array(numbers, np.int64)[index] if len(set(numbers)) == len(distinct) else labels
 
 
 def _as_text(cell: Cell) -> str:

@@ -14,7 +14,7 @@ from tunefield._memory import require_memory
 from tunefield.errors import InputError
 from tunefield.io import _numbers
 from tunefield.io._files import listing, optional_library, reading
-from tunefield.io.table import Cell, Table, as_cell, role_of
+from tunefield.io.table import Cell, Table, as_cell, role_of, split_heading
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 _SAMPLE_ROWS = 200
@@ -165,6 +165,20 @@ def _is_data(cells: list[Cell]) -> bool:
     return all(_numbers.is_number(c) or str(c).casefold() in _numbers.MISSING for c in cells)
 
 
+def _is_units_row(cells: list[Cell]) -> bool:
+    return all(
+        c == "" or split_heading(f"of {c}")[1] or str(c)[0] in "([" for c in cells
+    ) and not any(re.search("[0-9]", str(cell)) for cell in cells)
+
+
+def _refuse_summary_row(body: list[Row], path: Path) -> None:
+    number, cells = body[-1]
+    k, label = next((k, cell) for k, cell in enumerate(cells) if cell != "")
+    is_summary = re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", str(label))
+    if is_summary and not any(label in other[k : k + 1] for _, other in body[:-1]):
+        raise InputError(f"{path}, row {number}: {label!r} looks like a summary row. Remove it.")
+
+
 def _header_row(rows: list[Row], width: int) -> int:
     """Return the first row that is as full as the table's, preferring one of known headings."""
     counts = [sum(cell != "" for cell in cells) for _, cells in rows[:_SAMPLE_ROWS]]
@@ -196,8 +210,14 @@ def _columns(rows: list[Row], path: Path) -> tuple[dict[str, list[Cell]], list[i
     if not has_header:
         body = [row for row in rows[:first] if _is_data(row[1])] + rows[first:]
     body = [row for row in body if not has_header or row[1] != header]  # files pasted together
+    if has_header and body and _is_units_row(body[0][1]):
+        units = (body.pop(0)[1] + [""] * len(header))[: len(header)]
+        header = [
+            f"{name} {unit}" if unit else name for name, unit in zip(header, units, strict=True)
+        ]
     if not body:
         raise InputError(f"{path} has a header but no rows below it. Is it truncated?")
+    _refuse_summary_row(body, path)
     one_longer = all(len(cells) == len(header) + 1 and cells[-1] != "" for _, cells in body)
     names = [cells[0] for _, cells in body]
     is_named = not _is_data(names[:1]) or names == [str(k + 1) for k in range(len(body))]

@@ -1,5 +1,6 @@
 """Responses in a table: long (a row per cell and trial) or wide (a row per cell, or per trial)."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from tunefield._memory import require_memory
 from tunefield.errors import InputError
-from tunefield.io._files import listing
+from tunefield.io._files import listing, natural_order
 from tunefield.io.axes import parse_axes
 from tunefield.io.positions import coordinate_columns, table_positions
 from tunefield.io.recording import Recording, noted
@@ -66,7 +67,12 @@ def _row_per_cell(table: Table) -> Recording:
             f"`variable` to its column of responses, one of: {listing(table)}."
         )
     not_trials = {name, _unnamed_first(table), *coordinate_columns(table)}
-    trials = [heading for heading in table if heading not in not_trials]
+    trials = [name for name in table if name not in not_trials and not table.is_text(name)]
+    stems = {
+        match and match[1] for match in (re.fullmatch(r"(\D*[^\W\d]\D*)\d+", t) for t in trials)
+    }
+    if len(stems) == 1 and None not in stems:  # trial1, trial10, trial2, as a pivot sorts them
+        trials.sort(key=natural_order)
     if not trials:
         raise InputError(f"{table.origin} has no columns of responses, only {listing(table)}.")
     responses = np.column_stack([table.numbers(heading) for heading in trials])
@@ -75,7 +81,7 @@ def _row_per_cell(table: Table) -> Recording:
 
 
 def _row_per_trial(table: Table) -> Recording:
-    described = [name for name in table if role_of(name) in _TRIAL_ROLES]
+    described = [name for name in table if role_of(name) in _TRIAL_ROLES or table.is_text(name)]
     cells = [name for name in table if name not in described and name != _unnamed_first(table)]
     if not cells:
         raise InputError(
