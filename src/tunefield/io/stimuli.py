@@ -12,10 +12,9 @@ from tunefield._arrays import Floats
 from tunefield.errors import InputError
 from tunefield.io._files import listing, natural_order
 from tunefield.io.recording import Recording
-from tunefield.io.table import Cell, Table, split_heading
+from tunefield.io.table import SECONDS, Cell, Table, split_heading
 from tunefield.io.table_files import read_table
 
-SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0}
 
 Stimuli = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Mapping[str, Any]
 
@@ -97,7 +96,8 @@ def durations(table: Table, onsets: Floats, unit: str) -> tuple[Floats, str] | N
         return None
     values, stated = table.numbers(name, missing=False), split_heading(name)[1]
     is_duration = name == table.find("duration")
-    if (stated is None and unit != "s") or (not is_duration and stated not in (None, unit)):
+    understood = (*SECONDS, "frames") if is_duration else (unit,)
+    if stated not in understood and (stated is not None or unit != "s"):
         raise InputError(
             f"In {table.origin} the onsets are in {unit}, but {name!r} is not said to be. End its "
             "heading with its unit (_s, _ms or _frames), or set `window`."

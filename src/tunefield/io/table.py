@@ -44,6 +44,7 @@ ROLES = {
         "blank": "blank is_blank blank_sweep is_blank_sweep",
     }.items()
 }
+SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0}
 _UNITS = {
     spelling: unit
     for unit, spellings in {
@@ -67,6 +68,8 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     words = re.findall(r"[^\W_]+", text.casefold())
     if len(words) > 1 and words[-1] in _UNITS:
         return "_".join(words[:-1]), _UNITS[words[-1]]
+    if bracketed := re.fullmatch(r"(.*\w.*?)[(\[](\D+)[)\]]", text.casefold()):
+        return "_".join(re.findall(r"[^\W_]+", bracketed[1])), bracketed[2]
     return "_".join(words), None
 
 

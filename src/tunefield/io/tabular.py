@@ -14,7 +14,7 @@ from tunefield.io._files import listing, natural_order
 from tunefield.io.axes import parse_axes
 from tunefield.io.positions import coordinate_columns, table_positions
 from tunefield.io.recording import Recording, noted
-from tunefield.io.table import Table, as_ids, role_of, split_heading
+from tunefield.io.table import SECONDS, Table, as_ids, role_of, split_heading
 from tunefield.io.table_files import read_table
 
 _STIMULUS_ROLES = ("condition", "orientation", "direction", "angle", "category", "blank")
@@ -100,8 +100,8 @@ def _with_trials(recording: Recording, table: Table, described: list[str]) -> Re
         return recording
     stimuli = replace(table.take(slice(None)), columns={n: table.columns[n] for n in described})
     time = stimuli.find("time")
-    if time and stimuli.is_numeric(time) and not stimuli.find("trial"):
-        scale = {"ms": 1e-3, "min": 60.0}.get(split_heading(time)[1] or "s", 1.0)
+    scale = SECONDS.get(split_heading(time or "")[1] or "s")
+    if time and scale and stimuli.is_numeric(time) and not stimuli.find("trial"):
         times = stimuli.numbers(time, missing=False) * scale
         if (np.diff(times) > 0).all():
             recording = replace(recording, times=times, is_frames=True)

@@ -13,7 +13,6 @@ from tunefield.io._files import listing
 from tunefield.io._movie import chunks
 from tunefield.io.recording import Recording, noted, select_cells
 from tunefield.io.stimuli import (
-    SECONDS,
     Stimuli,
     as_table,
     durations,
@@ -21,7 +20,7 @@ from tunefield.io.stimuli import (
     onsets_on_clock,
     run_edges,
 )
-from tunefield.io.table import Table
+from tunefield.io.table import SECONDS, Table
 
 CHANGES = ("difference", "fraction", "percent")
 _DOUBLE_PRECISION_VALUES = 10_000_000
