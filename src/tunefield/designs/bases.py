@@ -19,18 +19,23 @@ class Harmonics:
     kind: ClassVar[str] = "harmonics"
     multiples: tuple[int, ...]
     unit: str
-    subject: str  # "orientation", "direction" or "phase"
+    subject: str  # "orientation", "direction", "phase" or "angle"
+    turn: float | None = None  # θ's full turn, where it is not the unit's
+
+    @property
+    def full_turn(self) -> float:
+        return self.turn or FULL_TURN[self.unit]
 
     @property
     def period(self) -> float:
-        return FULL_TURN[self.unit] / math.gcd(*self.multiples)
+        return self.full_turn / math.gcd(*self.multiples)
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(f"{wave}{k}" for k in self.multiples for wave in ("cos", "sin"))
 
     def rows(self, stimuli: Any) -> Floats:
-        radians = finite_array(stimuli, "stimuli") * (2 * math.pi / FULL_TURN[self.unit])
+        radians = finite_array(stimuli, "stimuli") * (2 * math.pi / self.full_turn)
         phase = np.outer(radians, self.multiples)
         rows = np.stack([np.cos(phase), np.sin(phase)], axis=-1).reshape(-1, len(self.names))
         # sin(π) is 1e-16, and a column of such values would pass for information.

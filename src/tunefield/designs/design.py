@@ -30,6 +30,7 @@ class Design:
         period: the period of the stimulus in its own unit, or None. With two columns of your own,
             it declares them the cosine and sine of 2π · angle / period.
         basis: how the columns follow from a stimulus. The functions of `tf.designs` set it.
+        note: a sentence on how the columns were made, for the report's methods.
     """
 
     matrix: Floats
@@ -41,6 +42,7 @@ class Design:
     nuisance_names: Sequence[str] = ()
     period: float | None = None
     basis: Basis | None = None
+    note: str = ""
 
     def __post_init__(self) -> None:
         store = partial(object.__setattr__, self)
@@ -99,6 +101,7 @@ class Design:
             "nuisance_names": list(self.nuisance_names),
             "period": self.period,
             "basis": None if self.basis is None else describe_basis(self.basis),
+            "note": self.note,
         }
 
     @classmethod
@@ -121,6 +124,7 @@ class Design:
             nuisance_names=description["nuisance_names"],
             period=description["period"],
             basis=None if basis is None else restore_basis(basis),
+            note=description.get("note", ""),
         )
 
 

@@ -83,6 +83,11 @@ def blocks(
             for power in range(drift, -1, -1)
         ],
         basis=Levels(names, centred=False),
+        note=(
+            f"Events were {'' if hrf else 'not '}convolved with a canonical double-gamma "
+            f"haemodynamic response (TR {tr:g} s), and drift was a polynomial of degree {drift} "
+            "in each run."
+        ),
     )
 
 
