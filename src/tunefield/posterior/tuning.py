@@ -1,0 +1,86 @@
+"""One table of everything that a fit says about each cell."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats
+from tunefield.designs.bases import Levels, Splines
+from tunefield.posterior import circular, curves, estimates
+from tunefield.posterior.estimates import Estimate
+
+if TYPE_CHECKING:
+    from tunefield.posterior.fit import Fit
+
+
+def cell_table(fit: "Fit", level: float = 0.95) -> dict[str, NDArray[Any]]:
+    """Return named (cells,) columns of numbers, ready for `pandas.DataFrame`.
+
+    Every coefficient has NAME_mean, NAME_sd, NAME_low and NAME_high. The design adds what it
+    allows, most with _low and _high: preferred_orientation, orientation_strength and
+    orientation_selectivity, and the same for direction or phase; peak for splines;
+    preferred_category, counted from 0 in the design's order, with its probability; baseline.
+    The last column is the cell's noise_sd, if the model has one.
+    """
+    estimates.check_fit(fit)
+    estimates.tail_probabilities(level)
+    table: dict[str, NDArray[Any]] = {}
+
+    def add(name: str, values: NDArray[Any]) -> None:
+        while name in table:  # a category may bear any name
+            name += "_"
+        table[name] = values
+
+    def add_estimate(name: str, estimate: Estimate, suffix: str = "") -> None:
+        add(name + suffix, estimate.value)
+        add(f"{name}_low", estimate.low)
+        add(f"{name}_high", estimate.high)
+
+    low, high = fit.interval(level)
+    for k, name in enumerate(curves.coefficient_names(fit)):
+        for suffix, values in (("mean", fit.mean), ("sd", fit.sd), ("low", low), ("high", high)):
+            add(f"{name}_{suffix}", values[:, k].copy())
+    for name, estimate in tuning_estimates(fit, level).items():
+        add_estimate(name, estimate)
+    if isinstance(basis := curves.curve_basis(fit), Levels):
+        if basis.centred:
+            responses = curves.contrast(fit, basis.rows(basis.grid()), level=level)
+            for k, label in enumerate(basis.labels):
+                ends = responses.value[:, k], responses.low[:, k], responses.high[:, k]
+                add_estimate(label, Estimate(*ends), "_mean")
+        if len(basis.labels) > 1:
+            index, probability = curves.best_levels(fit, basis)
+            add("preferred_category", index)
+            add("preferred_category_probability", probability)
+    if (noise := cell_noise(fit)) is not None:
+        add("noise_sd", noise)
+    return table
+
+
+def tuning_estimates(fit: "Fit", level: float) -> dict[str, Estimate]:
+    """Return the summaries that the fit's design allows, by their names in cell_table."""
+    found = {}
+    baseline = circular.baseline_weights(fit, None, subtract_blank=False)
+    for subject, columns, _ in circular.design_pairs(fit):
+        found[f"preferred_{subject}"] = circular.preferred_angle(fit, columns=columns, level=level)
+        found[f"{subject}_strength"] = circular.strength(fit, columns=columns, level=level)
+        # A ratio of log rates or log odds is no selectivity.
+        if baseline is not None and is_gaussian(fit):
+            found[f"{subject}_selectivity"] = circular.selectivity(fit, of=subject, level=level)
+    if isinstance(curves.curve_basis(fit), Splines):
+        found["peak"] = curves.peak(fit, level=level)
+    if baseline is not None:
+        level_of = estimates.linear_estimate(fit, np.arange(len(fit.mean)), baseline[None], level)
+        found["baseline"] = Estimate(level_of.value[:, 0], level_of.low[:, 0], level_of.high[:, 0])
+    return found
+
+
+def is_gaussian(fit: "Fit") -> bool:
+    """Return whether the coefficients are in the responses' own unit."""
+    return getattr(fit.model, "likelihood", "gaussian") == "gaussian"
+
+
+def cell_noise(fit: "Fit") -> Floats | None:
+    """Return each cell's noise standard deviation, or None for counts, which have none."""
+    return fit.trace["noise_sd"].mean() * fit.cell_noise_scales if is_gaussian(fit) else None
