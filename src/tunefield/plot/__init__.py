@@ -1,0 +1,26 @@
+"""Figures of a fit, for lattices, chains and scattered cells. They need matplotlib."""
+
+from tunefield.plot.curves import curve, traces
+from tunefield.plot.maps import (
+    angle,
+    borders,
+    coefficient,
+    noise,
+    pinwheels,
+    strength,
+    uncertainty,
+    values,
+)
+
+__all__ = [
+    "angle",
+    "borders",
+    "coefficient",
+    "curve",
+    "noise",
+    "pinwheels",
+    "strength",
+    "traces",
+    "uncertainty",
+    "values",
+]

@@ -1,0 +1,120 @@
+"""One cell's tuning curve, and the chains' traces."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tunefield._arrays import Floats, numeric_array, whole_number
+from tunefield.designs.bases import Basis, Harmonics, Levels
+from tunefield.errors import InputError
+from tunefield.plot.canvas import INK, axes, literal, pyplot
+from tunefield.plot.maps import with_unit
+from tunefield.posterior import curves
+from tunefield.posterior.circular import baseline_weights
+from tunefield.posterior.estimates import check_fit
+from tunefield.posterior.tuning import is_gaussian
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from tunefield.posterior.fit import Fit
+
+_OWN = "#c2571a"
+
+
+def curve(
+    fit: "Fit",
+    cell: int,
+    *,
+    responses: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw one cell's tuning curve and its band, beside its least-squares curve.
+
+    For a plain design it draws the coefficients.
+
+    Args:
+        cell: The cell's number, from 0.
+        responses: The (cells, trials) responses that were fitted, or this cell's row of them, to
+            show the trials as dots.
+        level: The posterior probability of the band at each point.
+    """
+    check_fit(fit)
+    cell = int(curves.check_cells(fit, whole_number(cell, "cell", minimum=0)))
+    basis = curves.curve_basis(fit) or Levels(curves.coefficient_names(fit), centred=False)
+    stimuli = basis.grid()
+    fitted = curves.basis_curve(fit, basis, stimuli, np.array([cell]), True, level)
+    value, low, high = fitted.value[0], fitted.low[0], fitted.high[0]
+    own = value + basis.rows(stimuli) @ (fit.least_squares[cell] - fit.mean[cell])
+    ax = axes(ax)
+    if responses is not None:
+        ax.plot(*_trials(fit, basis, cell, responses), ".", color="0.7", ms=3, label="trials")
+    if isinstance(basis, Levels):
+        x = np.arange(len(stimuli))
+        ax.vlines(x, low, high, color=INK)
+        ax.plot(x, value, "o", color=INK, label="posterior")
+        ax.plot(x + 0.15, own, "x", color=_OWN, label="least squares")
+        ax.set_xticks(x, [literal(label) for label in basis.labels], rotation=40, ha="right")
+    else:
+        ax.fill_between(stimuli, low, high, color=INK, alpha=0.2, linewidth=0)
+        ax.plot(stimuli, value, color=INK, label="posterior")
+        ax.plot(stimuli, own, "--", color=_OWN, label="least squares")
+        subject = basis.subject if isinstance(basis, Harmonics) else "stimulus"
+        ax.set_xlabel(with_unit(subject, basis.period))
+        if basis.period in (180, 360):
+            ax.set_xticks(np.linspace(0, basis.period, 5))
+    ids = fit.metadata.get("cell_ids")
+    ax.set_title(literal(f"cell {cell if ids is None else ids[cell]}"))
+    ax.set_ylabel("response" if is_gaussian(fit) else "linear predictor")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def traces(fit: "Fit", *, cells: int = 2) -> "Figure":
+    """Draw each chain's draws of the noise, the smoothing and a coefficient of some kept cells.
+
+    Chains that have converged overlap, with no drift.
+    """
+    check_fit(fit)
+    series = {"noise sd": fit.trace["noise_sd"], "smoothing": fit.trace["smoothing"]}
+    name = literal(curves.coefficient_names(fit)[0])
+    count = min(whole_number(cells, "cells", minimum=0), len(fit.kept_cells))
+    for k in np.linspace(0, len(fit.kept_cells) - 1, count).astype(int):
+        series[f"cell {fit.kept_cells[k]}\n{name}"] = fit.trace["coefficients"][:, :, k, 0]
+    figure, panels = pyplot().subplots(
+        len(series), sharex=True, figsize=(7, 1.4 * len(series) + 0.5), layout="constrained"
+    )
+    for ax, (label, draws) in zip(panels, series.items(), strict=True):
+        ax.plot(draws.T, linewidth=0.6, alpha=0.8)
+        ax.set_ylabel(label)
+    panels[-1].set_xlabel("draw after warm-up")
+    figure.align_ylabels()
+    return figure
+
+
+def _trials(fit: "Fit", basis: Basis, cell: int, responses: Any) -> tuple[Floats, Floats]:
+    """Return each trial's place on the curve's axis, and its response."""
+    from scipy.spatial import KDTree
+
+    design = fit.design
+    if design is None or baseline_weights(fit, None, False) is None or not is_gaussian(fit):
+        raise InputError(
+            "Trials can be drawn only for Gaussian responses to a design of one stimulus per "
+            "trial, with no nuisance but its baseline. Leave responses out."
+        )
+    observed = numeric_array(responses, "responses")
+    if observed.shape not in ((len(design),), (len(fit.mean), len(design))):
+        raise InputError(
+            f"responses has shape {observed.shape}, but the fit has {len(fit.mean)} cells and "
+            f"{len(design)} trials."
+        )
+    grid = basis.grid()
+    if isinstance(basis, Levels):
+        places = np.arange(len(grid)) - 0.15
+    else:
+        places = grid = np.linspace(grid[0], grid[-1], 1440, endpoint=basis.period is None)
+    shown = design.matrix.any(axis=1)  # not the blanks
+    nearest = KDTree(basis.rows(grid)).query(design.matrix[shown])[1]
+    return places[nearest], (observed if observed.ndim == 1 else observed[cell])[shown]
