@@ -1,0 +1,174 @@
+"""The page's parts that need no script. Every piece of text goes through `escape`."""
+
+import json
+from collections.abc import Iterable
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tunefield._arrays import Floats
+from tunefield.plot.colours import angle_unit
+from tunefield.posterior import circular
+from tunefield.posterior.tuning import cell_noise
+from tunefield.report.methods import counted
+
+if TYPE_CHECKING:
+    from tunefield.posterior.fit import Fit
+
+_QUANTITIES = {"noise_sd": "Noise σ", "smoothing": "Smoothing λ", "coefficients": "Coefficients"}
+
+
+def verdict(fit: "Fit") -> tuple[str, str]:
+    """Return a class for the badge, and its few words."""
+    if fit.stopped_early:
+        return "warn", "Stopped early"
+    if not fit.diagnostics.converged:
+        return "warn", "Not converged"
+    if warnings := fit.diagnostics.warnings:
+        return "warn", f"Converged, with {counted(len(warnings), 'warning')}"
+    return "good", "Converged"
+
+
+def summary(fit: "Fit") -> str:
+    """Return the headline figures."""
+    facts = [("Cells", f"{len(fit.mean):,}")]
+    if fit.design is not None and fit.design.nuisance is not None:
+        facts.append(("Observations each", f"{len(fit.design):,}"))
+    else:
+        facts.append(("Coefficients each", str(fit.mean.shape[1])))
+    if (noise := cell_noise(fit)) is not None:
+        facts.append(
+            ("Median noise sd" if np.ptp(noise) else "Noise sd", f"{np.median(noise):.3g}")
+        )
+    facts.append(("Smoothing λ", f"{np.median(fit.trace['smoothing']):.3g}"))
+    for pair in circular.design_pairs(fit):
+        arc = circular.preferred_angle(fit, columns=pair.columns)
+        known = np.mean(arc.width < pair.period / 3)
+        reach = f"{pair.period / 6:.3g}{angle_unit(pair.period)}"
+        facts.append(
+            (
+                f"{pair.subject.capitalize()} known to ±{reach}",
+                f"{np.floor(100 * known):.0f}% of cells",
+            )
+        )
+    return "".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in facts)
+
+
+def evidence(fit: "Fit") -> str:
+    """Return the section on what the fit gained, or nothing if no comparison was made."""
+    choice = fit.metadata.get("choice") or {}
+    statements = choice.get("statements") or []
+    rows = [
+        (str(row["method"]), float(row["error"]))
+        for row in choice.get("table") or []
+        if row.get("error") is not None and np.isfinite(row["error"])
+    ]
+    if not statements and not rows:
+        return ""
+    table = ""
+    if rows:
+        rows.sort(key=lambda row: row[1])
+        best, span = rows[0][1], (rows[-1][1] - rows[0][1]) or 1
+        cells = [
+            f'<tr><th>{escape(method)}</th><td>{error:.5g}</td><td class="bar">'
+            f'<i style="width:{100 * (error - best) / span:.1f}%"></i></td></tr>'
+            for method, error in rows
+        ]
+        table = _table(["Method", "Error", "Excess over the best"], cells)
+    return (
+        '<section id="evidence" class="card"><h2>Did sharing between neighbours help?</h2>'
+        f'<div class="halves">{_list(statements, "statements")}{table}</div></section>'
+    )
+
+
+def diagnostics(fit: "Fit") -> str:
+    """Return the sampler's health in words, numbers and traces."""
+    checks = fit.diagnostics
+    chains, draws = fit.trace["noise_sd"].shape
+    if checks.converged and not fit.stopped_early:
+        agreement = "The chains agree" if chains > 1 else "The two halves of the chain agree"
+        words = f"{agreement}, so more draws would change the maps little."
+    else:
+        words = "Do not rely on these intervals yet. Run again with more draws."
+    rows = [
+        f"<tr><th>{escape(_QUANTITIES.get(name, name))}</th><td>{_figure(rhat, '.3f')}</td>"
+        f"<td>{_figure(checks.ess.get(name), ',.0f')}</td></tr>"
+        for name, rhat in checks.rhat.items()
+    ]
+    traces = [
+        _trace(_QUANTITIES[name], fit.trace[name])
+        for name in ("noise_sd", "smoothing")
+        if np.ptp(fit.trace[name]) > 0
+    ]
+    if fit.trace["coefficients"].size:
+        traces.append(_trace("One coefficient", fit.trace["coefficients"][:, :, 0, 0]))
+    return (
+        f"<div><p>{words}</p>{_list(checks.warnings, 'warnings')}"
+        f"{_table(['Worst of', 'R-hat', 'Effective draws'], rows)}"
+        '<p class="note">R-hat near 1 means that the chains found the same answer. Effective '
+        f"draws are how many independent ones the {counted(chains * draws, 'draw')} are worth. "
+        "Neither says whether the model suits the data.</p></div>"
+        f"<div>{''.join(traces)}</div>"
+    )
+
+
+def settings(fit: "Fit") -> str:
+    """Return a table of everything that the fit recorded about how it was run."""
+    record = {
+        "input": fit.metadata.get("input"),
+        "settings": fit.metadata.get("settings"),
+        "model": repr(fit.model),
+        "solver": fit.solver,
+        "sampler": fit.settings,
+    }
+    rows = [
+        f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>"
+        for name, text in _flattened(record, "")
+    ]
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> Iterable[tuple[str, str]]:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name} › ")
+        elif value is not None:
+            text = (
+                value
+                if isinstance(value, str)
+                else json.dumps(value, default=str, ensure_ascii=False)
+            )
+            yield f"{prefix}{name}", text if len(text) <= 2000 else text[:2000] + " …"
+
+
+def _figure(value: float | None, style: str) -> str:
+    return "–" if value is None or np.isnan(value) else format(value, style)
+
+
+def _list(sentences: Iterable[Any], name: str) -> str:
+    items = "".join(f"<li>{escape(str(sentence))}</li>" for sentence in sentences)
+    return f'<ul class="{name}">{items}</ul>' if items else ""
+
+
+def _table(headings: list[str], rows: list[str]) -> str:
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+
+
+def _trace(label: str, chains: Floats) -> str:
+    shown = chains[:, :: max(1, chains.shape[1] // 400)]
+    low, high = shown.min(), shown.max()
+    heights = 58 - 56 * (shown - low) / ((high - low) or 1)
+    across = np.linspace(0, 500, shown.shape[1])
+    lines = "".join(
+        f'<polyline class="chain{k % 4}" points="'
+        + " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, chain, strict=True))
+        + '"/>'
+        for k, chain in enumerate(heights)
+    )
+    return (
+        f'<figure class="trace"><figcaption>{label} <span>{low:.4g} to {high:.4g}</span>'
+        f'</figcaption><svg viewBox="0 0 500 60" preserveAspectRatio="none" role="img" '
+        f'aria-label="Trace of {label}">{lines}</svg></figure>'
+    )
