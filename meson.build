@@ -29,14 +29,16 @@ directives = [
   'auto_pickle=False', 'boundscheck=' + checked, 'initializedcheck=' + checked,
 ]
 
-# Each module is _core/NAME.pyx, with the C files that hold its vector loops.
-kernels = {
-}
+# Each module is _core/NAME.pyx. Its vector loops are in _core/NAME_loops.c, if it has any.
+kernels = [
+]
 declarations = files(
   'src/tunefield/_core/typedefs.pxd',
 )
 
-foreach name, c_sources : kernels
+fs = import('fs')
+foreach name : kernels
+  loops = '_core' / name + '_loops.c'
   generated = custom_target(
     name + '_pyx',
     input: '_core' / name + '.pyx',
@@ -49,7 +51,7 @@ foreach name, c_sources : kernels
     ],
   )
   py.extension_module(
-    name, [generated, c_sources],
+    name, [generated, fs.exists(loops) ? [loops] : []],
     c_args: c_args,
     include_directories: '_core',
     dependencies: libraries,

@@ -1,7 +1,30 @@
 """Edge-preserving Bayesian maps of neural tuning, by exact sampling."""
 
+from importlib import import_module
+from typing import Any
+
 from tunefield import designs, graphs, io, simulate
 from tunefield.errors import FitWarning, InputError
+from tunefield.model import Model
 
 __version__ = "0.1.0"
-__all__ = ["FitWarning", "InputError", "designs", "graphs", "io", "simulate"]
+
+_LAZY = {
+    "Comparison": "tunefield.comparison",
+    "compare": "tunefield.comparison",
+    "Fit": "tunefield.posterior.fit",
+    "load": "tunefield.posterior.storage",
+    "fit": "tunefield.fitting",
+    "fit_many": "tunefield.batch",
+    "Sampler": "tunefield.sampling.sampler",
+    "State": "tunefield.sampling.sampler",
+}
+__all__ = ["FitWarning", "InputError", "Model", "designs", "graphs", "io", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    if name in ("baselines", "plot", "report", "tuning"):
+        return import_module(f"tunefield.{name}")
+    raise AttributeError(f"module 'tunefield' has no attribute {name!r}")

@@ -1,0 +1,54 @@
+/* What every vector loop shares: run-time choice of instructions, threads and block size. */
+#ifndef TF_VECTOR_H
+#define TF_VECTOR_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* Marks a function to be compiled for AVX-512, AVX2 and any CPU. The loader picks one. */
+#ifdef TF_HAVE_CLONES
+#define TF_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define TF_VECTORIZED
+#endif
+
+/* A helper must be inlined to share its caller's instructions. */
+#define TF_INLINE static inline __attribute__((always_inline))
+
+#define TF_PRAGMA(text) _Pragma(#text)
+#define TF_SIMD TF_PRAGMA(omp simd)
+#define TF_SIMD_SUM(...) TF_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
+
+/* Work is cut into blocks of this many cells or edges, whatever the number of threads. Each block
+ * has its own random stream and its own partial sum, so threads never change a result. */
+#define TF_BLOCK 512
+
+/* Fewer blocks than this are done sooner than threads can be woken. */
+#define TF_LEAST_PARALLEL 16
+
+#ifdef _OPENMP
+#include <omp.h>
+#define TF_THREAD omp_get_thread_num()
+#else
+#define TF_THREAD 0
+#endif
+
+/* Runs the statement for each block in [first, last), on threads where there is enough work. */
+#define TF_EACH_BLOCK(block, first, last, threads, statement)                                      \
+    do {                                                                                           \
+        if ((threads) > 1 && (last) - (first) >= TF_LEAST_PARALLEL) {                              \
+            TF_PRAGMA(omp parallel for schedule(static) num_threads(threads))                      \
+            for (ptrdiff_t block = (first); block < (last); block++) statement;                    \
+        } else {                                                                                   \
+            for (ptrdiff_t block = (first); block < (last); block++) statement;                    \
+        }                                                                                          \
+    } while (0)
+
+TF_INLINE ptrdiff_t tf_count_blocks(ptrdiff_t size) { return (size + TF_BLOCK - 1) / TF_BLOCK; }
+
+TF_INLINE int tf_block_size(ptrdiff_t size, ptrdiff_t block) {
+    ptrdiff_t left = size - block * TF_BLOCK;
+    return left < TF_BLOCK ? (int)left : TF_BLOCK;
+}
+
+#endif
