@@ -40,6 +40,14 @@ def read_table(
     path = Path(path)
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    rows, delimiter = read_rows(path, sheet)
+    columns, lines, has_header = _columns(rows, path)
+    usual = None if delimiter == ";" else "."
+    return Table(columns, str(path), lines, decimal, usual, has_header)
+
+
+def read_rows(path: Path, sheet: str | None = None) -> tuple[list[Row], str | None]:
+    """Return a table file's rows that are not empty, and its delimiter if it is text."""
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path} is a kind of workbook that is not read. Save it as .xlsx.")
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
@@ -56,9 +64,7 @@ def read_table(
     rows = [row for row in rows if any(cell != "" for cell in row[1])]
     if not rows:
         raise InputError(f"{path} holds no table.")
-    columns, lines, has_header = _columns(rows, path)
-    usual = None if delimiter == ";" else "."
-    return Table(columns, str(path), lines, decimal, usual, has_header)
+    return rows, delimiter
 
 
 def decode(raw: bytes) -> str:
