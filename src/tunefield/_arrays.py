@@ -18,7 +18,7 @@ MAX_INDEX = np.iinfo(np.int32).max
 def numeric_array(values: Any, name: str) -> NDArray[Any]:
     """Return values as an array of real numbers, uncopied where possible. Masked becomes NaN."""
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "O":

@@ -15,7 +15,6 @@ from tunefield.io.recording import Recording
 from tunefield.io.table import SECONDS, Cell, Table, split_heading
 from tunefield.io.table_files import read_table
 
-
 Stimuli = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Mapping[str, Any]
 
 
