@@ -31,8 +31,13 @@ directives = [
 
 # Each module is _core/NAME.pyx. Its vector loops are in _core/NAME_loops.c, if it has any.
 kernels = [
+  'keys',
+  'streams',
+  'threads',
 ]
 declarations = files(
+  'src/tunefield/_core/keys.pxd',
+  'src/tunefield/_core/streams.pxd',
   'src/tunefield/_core/typedefs.pxd',
 )
 

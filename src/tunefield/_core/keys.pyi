@@ -1,0 +1,9 @@
+from typing_extensions import disjoint_base
+
+BLOCK: int
+
+@disjoint_base
+class Keys:
+    def __init__(self, low: int, high: int) -> None: ...
+    def begin(self, iteration: int) -> None: ...
+    def take(self) -> tuple[int, int]: ...

@@ -1,0 +1,1 @@
+"""The sampler: its set-up, its updates and its solvers."""
