@@ -1,0 +1,124 @@
+"""Whether the data and the graph together settle every coefficient."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from tunefield._arrays import Floats
+from tunefield.errors import InputError
+from tunefield.graphs.graph import Graph, components
+from tunefield.graphs.operators import component_indicators
+
+if TYPE_CHECKING:
+    from tunefield.sufficient import Statistics
+
+# Eigenvalues of a matrix with a unit diagonal count as zero below about this.
+_SINGULAR = 1e-11
+
+
+def check_proper(statistics: "Statistics", graph: Graph, *, smoothed: bool) -> None:
+    """Raise InputError, naming the columns or cells, if the posterior is not proper."""
+    check_design(statistics)
+    m = statistics.least_squares.shape[1]
+    if statistics.rank.min() == m:
+        return
+    if not smoothed:
+        raise InputError(
+            f"Without smoothing, each cell's own trials must settle its {m} coefficient(s), but "
+            f"they do not in {_listed(np.flatnonzero(statistics.rank < m))}. Leave those cells "
+            "out, or allow smoothing so that their neighbours fill them in."
+        )
+    loose = np.flatnonzero(unsettled_cells(statistics, graph))
+    if len(loose):
+        raise InputError(
+            f"There is no proper posterior for {_listed(loose)}: too few trials are observed, "
+            "and the graph gives no link to cells that make up for it, as for an isolated cell or "
+            "component without data. Leave those cells out, or join them to neighbours with data."
+        )
+
+
+def check_design(statistics: "Statistics") -> None:
+    """Raise InputError if even all cells together cannot tell the design's columns apart."""
+    m = statistics.least_squares.shape[1]
+    if statistics.rank.max() == m:
+        return
+    total = statistics.gram if statistics.gram.ndim == 2 else statistics.gram.sum(axis=0)
+    direction, is_involved = _null_vector(sparse.csc_array(total))
+    if not is_involved.any():
+        return
+    names = [statistics.names[j] if statistics.names else j for j in np.flatnonzero(is_involved)]
+    which = f"column{'s' * (len(names) > 1)} {', '.join(map(str, names))}"
+    direction *= is_involved
+    mimicked = np.abs((statistics.nuisance_slope * direction).sum(axis=-1)).max(initial=0)
+    reach = (np.abs(statistics.nuisance_slope) * np.abs(direction)).sum(axis=-1).max(initial=0)
+    if mimicked > 1e-6 * reach:
+        fault = "collinear with the nuisance columns, as a constant is with a baseline"
+    else:
+        fault = "linearly dependent" if total[is_involved].any() else "zero"
+    raise InputError(
+        f"The design is singular: on the observed trials, {which} "
+        f"{'are' if len(names) > 1 else 'is'} {fault}. Drop a column, or add trials that tell "
+        "the columns apart."
+    )
+
+
+def unsettled_cells(statistics: "Statistics", graph: Graph) -> NDArray[np.bool_]:
+    """Return True at the cells that can move without changing the fit or the graph's penalty."""
+    m = statistics.least_squares.shape[1]
+    if statistics.rank.min() == m:
+        return np.zeros(graph.n_cells, bool)
+    basis = _free_maps(graph)
+    # A free map is settled by a cell of full rank that no other free map touches.
+    pins = (statistics.rank == m) & (np.diff(basis.indptr) == 1)
+    is_open = np.ones(basis.shape[1], bool)
+    is_open[basis.indices[basis.indptr[:-1][pins]]] = False
+    if not is_open.any():
+        return np.zeros(graph.n_cells, bool)
+    basis = basis[:, np.flatnonzero(is_open)]
+    grams = statistics.cell_grams()
+    blocks = [[basis.T @ (basis * grams[:, i, j, None]) for j in range(m)] for i in range(m)]
+    direction, is_involved = _null_vector(sparse.block_array(blocks, format="csc"))
+    weights = (direction * is_involved).reshape(m, -1).T
+    return (np.abs(basis @ weights) > 1e-6 * (abs(basis) @ np.abs(weights))).any(axis=1)
+
+
+def _free_maps(graph: Graph) -> sparse.csr_array:
+    """Return (cells, maps) that the graph's operator sends to zero: all of them, if known."""
+    if graph.edges is not None:
+        return component_indicators(graph.edges, graph.n_cells)
+    if graph.null_basis is not None:
+        basis = sparse.csr_array(graph.null_basis, copy=True)
+        basis.eliminate_zeros()
+        return basis
+    operator = graph.operator
+    firsts = operator.indices[np.repeat(operator.indptr[:-1], np.diff(operator.indptr))]
+    links = np.column_stack([firsts, operator.indices])
+    count, labels = components(links, graph.n_cells)
+    feels_level = np.abs(operator.sum(axis=1)) > 1e-12 * abs(operator).sum(axis=1)
+    is_free = np.ones(count, bool)
+    is_free[labels[operator.indices[operator.indptr[:-1][feels_level]]]] = False
+    return component_indicators(links, graph.n_cells)[:, np.flatnonzero(is_free)]
+
+
+def _null_vector(matrix: Any) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return a generic null vector of a semidefinite matrix, and where it is not zero."""
+    from scipy.sparse.linalg import splu
+
+    diagonal = matrix.diagonal()
+    scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scaling = sparse.diags_array(scales)
+    shifted = scaling @ matrix @ scaling + _SINGULAR * sparse.eye_array(len(scales))
+    factor = splu(sparse.csc_array(shifted))
+    # Inverse iteration keeps the null part of a start, and wipes out the rest.
+    vector = np.random.default_rng(0).uniform(1, 2, len(scales))
+    for _ in range(4):
+        vector = _SINGULAR * factor.solve(vector)
+    return scales * vector, np.abs(vector) > 1e-7
+
+
+def _listed(cells: NDArray[np.intp]) -> str:
+    shown = ", ".join(map(str, cells[:8]))
+    more = f" and {len(cells) - 8:,} more" if len(cells) > 8 else ""
+    return f"cell{'s' * (len(cells) > 1)} {shown}{more}"
