@@ -155,7 +155,8 @@ def _nuisance_of_each(designs: Any) -> list[Floats] | None:
 
 def _rectangle(values: Any, name: str, fill: float) -> tuple[NDArray[Any], NDArray[np.intp] | None]:
     """Return values as an array. A list of unequal arrays is padded, and its lengths returned."""
-    if not (_is_list(values) and len(values) and np.iterable(np.asarray(values[0], dtype=object))):
+    first = values[0] if _is_list(values) and len(values) else None
+    if not (isinstance(first, Design) or np.iterable(first)):
         return numeric_array(values, name), None
     rows = [numeric_array(row, f"{name}[{cell}]") for cell, row in enumerate(values)]
     tail = next((row.shape[1:] for row in rows if row.size), ())
