@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tunefield.io._files import optional_library
 
+MAP_INDEX = "index.csv"
 _ROWS_AT_ONCE = 20_000
 
 
@@ -44,10 +45,14 @@ def write_cells(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
 def write_maps(
     folder: Path, columns: Mapping[str, NDArray[Any]], mask: Any, geometry: Mapping[str, Any]
 ) -> None:
-    """Write an image per column, NaN outside the mask: NIfTI if the input was, else TIFF."""
+    """Write an image per column, NaN outside the mask: NIfTI if the input was, else TIFF.
+
+    An index says which file holds which column.
+    """
     write, suffix = (_write_nifti, ".nii.gz") if "affine" in geometry else (_write_tiff, ".tif")
     folder.mkdir()
     taken: set[str] = set()
+    index = {}
     for name, values in columns.items():
         if values.dtype.kind not in "biuf":
             continue
@@ -58,6 +63,10 @@ def write_maps(
         image = np.full(mask.shape, np.nan, np.float32)
         image[mask] = values
         write(folder / (stem + suffix), image, geometry)
+        index[stem + suffix] = name
+    write_cells(
+        folder / MAP_INDEX, {"file": np.array([*index]), "column": np.array([*index.values()])}
+    )
 
 
 def _write_nifti(path: Path, image: NDArray[Any], geometry: Mapping[str, Any]) -> None:

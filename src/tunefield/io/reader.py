@@ -223,7 +223,8 @@ def _read_matlab(
     return recording
 
 
-def _file_and_variable(given: PathLike) -> tuple[Path, str | None]:
+def file_and_variable(given: PathLike) -> tuple[Path, str | None]:
+    """Split FILE:variable, unless a file has that whole name."""
     name, _, variable = str(given).rpartition(":")
     if not Path(given).exists() and name and _kind(Path(name)):
         return Path(name), variable
@@ -239,7 +240,7 @@ def _transposed_hint(recording: Recording, count: int) -> str:
 def _with_mask(recording: Recording, given: Any) -> Recording:
     name = "`mask`"
     if isinstance(given, str | os.PathLike):
-        path, variable = _file_and_variable(given)
+        path, variable = file_and_variable(given)
         if _kind(path) == "nifti" and recording.format == "NIfTI":
             require_same_space(load_nifti(path), path, recording.geometry)
         given, name = read_array(path, variable), f"The mask {path}"
@@ -267,7 +268,7 @@ def _with_positions(
 ) -> Recording:
     name = "`positions`"
     if isinstance(given, str | os.PathLike):
-        path, variable = _file_and_variable(given)
+        path, variable = file_and_variable(given)
         name = str(path)
         if _kind(path) == "table":
             table = table_files.read_table(path, decimal=decimal, sheet=variable)

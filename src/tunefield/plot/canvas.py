@@ -1,5 +1,6 @@
 """Painting cells onto matplotlib axes."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +18,19 @@ _UNSURE = np.array([0.85, 0.85, 0.85, 1])
 
 def pyplot() -> Any:
     """Return matplotlib.pyplot, or say how to get it."""
+    return _matplotlib("pyplot")
+
+
+def new_figure(**options: Any) -> Any:
+    """Return a figure for saving, which needs no display."""
+    return _matplotlib("figure").Figure(layout="constrained", **options)
+
+
+def _matplotlib(module: str) -> Any:
     try:
-        import matplotlib.pyplot
+        return import_module(f"matplotlib.{module}")
     except ImportError:
         raise ImportError("tf.plot needs matplotlib: pip install 'tunefield[plot]'") from None
-    return matplotlib.pyplot
 
 
 def axes(ax: "Axes | None") -> "Axes":

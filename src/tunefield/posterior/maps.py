@@ -184,6 +184,14 @@ def pinwheels(
     )
 
 
+def has_room_for_pinwheels(fit: "Fit") -> bool:
+    """Return whether a fit is a 2-D map of angles that is large enough to look for pinwheels in."""
+    mask = fit.graph.mask
+    if mask is None or mask.squeeze().ndim != 2 or not design_pairs(fit):
+        return False
+    return bool(whole_squares(mask.squeeze()).sum() >= 500)
+
+
 def neighbour_pairs(graph: graphs.Graph) -> Indices:
     """Return a graph's edges, or for another operator, the cells that are next to each other."""
     if graph.edges is not None:

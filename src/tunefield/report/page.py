@@ -40,15 +40,20 @@ def write_report(fit: "Fit", path: str | os.PathLike[str], *, overwrite: bool = 
         raise InputError(f"{path} must be a file's name in a folder that exists.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    path.write_bytes(_page(fit).encode(errors="replace"))
+    path.write_bytes(_page(fit))
     return path
 
 
-def _page(fit: "Fit") -> str:
+def is_report_of(fit: "Fit", path: Path) -> bool:
+    """Return whether a file is the very page that write_report would write."""
+    return path.read_bytes() == _page(fit)
+
+
+def _page(fit: "Fit") -> bytes:
     description, columns = payload(fit)
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     badge, verdict = sections.verdict(fit)
-    return Template(_asset("page.html")).substitute(
+    page = Template(_asset("page.html")).substitute(
         title=escape(_title(fit.metadata.get("input"))),
         version=tunefield.__version__,
         style=_asset("page.css"),
@@ -65,6 +70,7 @@ def _page(fit: "Fit") -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+    return page.encode(errors="replace")
 
 
 def _asset(name: str) -> str:

@@ -254,10 +254,7 @@ def _border_view(contents: Contents, fit: "Fit") -> None:
 
 def _pinwheels(fit: "Fit", step: int) -> Json | None:
     """Return the pinwheels, if the fit is of a map of angles with room for some."""
-    mask = fit.graph.mask
-    if mask is None or not circular.design_pairs(fit):
-        return None
-    if mask.squeeze().ndim != 2 or maps.whole_squares(mask.squeeze()).sum() < 500:
+    if not maps.has_room_for_pinwheels(fit):
         return None
     found = maps.pinwheels(fit, draws=40, level=LEVEL)
     marks = np.column_stack([found.centres / step, found.signs, found.probability])

@@ -1,0 +1,5 @@
+"""The `tunefield` command."""
+
+from tunefield.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,8 @@
+"""One module per command: its docstring is the help, with `add_arguments` and `run`."""
+
+COMMANDS = [
+    "fit",
+    "check",
+    "report",
+    "demo",
+]

@@ -1,0 +1,74 @@
+"""Fit a recording, and write its maps, per-cell numbers and report to a folder.
+
+A run that was cut short resumes when the same command is given again.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+from tunefield.cli import console
+from tunefield.cli.options import add_settings, settings_of
+from tunefield.errors import FitWarning
+from tunefield.workflow import Prepared, folder, prepare, run_fit
+from tunefield.workflow.preparation import read_input
+from tunefield.workflow.run import check_request
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, needs_out: bool = True) -> None:
+    """Add the input, the folder, and every setting."""
+    parser.usage = f"%(prog)s INPUT {'--out DIR ' * needs_out}[flags]"
+    parser.add_argument(
+        "--out", type=Path, required=needs_out, metavar="DIR", help="the folder for the result"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a result that is there")
+    parser.add_argument(
+        "--extend", action="store_true", help="go on from a finished fit, up to a larger --draws"
+    )
+    add_settings(parser)
+
+
+def read_and_tell(arguments: argparse.Namespace) -> Prepared:
+    """Prepare the fit, saying what was read as soon as it is known."""
+    settings = settings_of(arguments)
+    check_request(settings, arguments.out, overwrite=arguments.overwrite, extend=arguments.extend)
+    recording = read_input(settings)
+    console.say_read(recording)
+    prepared = prepare(settings, recording)
+    console.say_prepared(prepared, told=recording.notes)
+    return prepared
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Fit, and say how it went."""
+    started, out = time.monotonic(), arguments.out
+    prepared = read_and_tell(arguments)
+    if (out / folder.UNFINISHED).exists() and not arguments.overwrite:
+        console.say("Resume", f"from {out / folder.UNFINISHED}.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # they are printed with the result
+        fit = run_fit(
+            prepared,
+            out,
+            overwrite=arguments.overwrite,
+            extend=arguments.extend,
+            progress=sys.stderr.isatty(),
+        )
+    console.say_fitted(fit)
+    names = (
+        folder.REPORT,
+        folder.CELLS,
+        folder.PINWHEELS,
+        folder.MAPS,
+        folder.FIT,
+        folder.SETTINGS,
+    )
+    written = ", ".join(name for name in names if (out / name).exists())
+    console.say("Wrote", f"{out}: {written}, in {time.monotonic() - started:.1f} s.")
+    if not fit.stopped_early:
+        return 0
+    resumable = (out / folder.UNFINISHED).exists()
+    console.say("Stopped", "early, with the draws so far." + " Run it again to resume." * resumable)
+    return 130

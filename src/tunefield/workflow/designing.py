@@ -1,0 +1,274 @@
+"""Make the design that the settings ask for, from a recording's stimuli or its own matrix."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tunefield import designs
+from tunefield._arrays import Floats
+from tunefield.designs import Design
+from tunefield.errors import InputError
+from tunefield.io._files import listing
+from tunefield.io._numbers import MISSING, parse
+from tunefield.io.recording import Recording
+from tunefield.io.table import Table, as_cell, split_heading
+from tunefield.io.trials import Clock
+from tunefield.workflow.settings import DESIGNS, Settings
+
+_TABLE = ("column", "nuisance", "conditions", "groups")
+_ANGLE = (*_TABLE, "unit", "blank")
+# The settings that each design takes, and the headings that it looks for.
+_TAKES = {
+    None: ("period",),
+    "orientation": (*_ANGLE, "harmonics"),
+    "direction": (*_ANGLE, "harmonics"),
+    "orientation-and-direction": _ANGLE,
+    "categories": (*_TABLE, "blank", "categories"),
+    "splines": (*_TABLE, "blank", "splines", "limits", "period"),
+    "linear": _TABLE,
+    "blocks": ("column", "blank", "categories", "hrf", "drift"),
+    "phases": ("unit",),
+}
+_ROLES = {
+    "orientation": ("orientation", "direction", "angle"),
+    "direction": ("direction", "angle", "orientation"),
+    "orientation-and-direction": ("direction", "angle", "orientation"),
+    "categories": ("category", "condition"),
+    "blocks": ("category", "condition"),
+}
+_BLANK_WORDS = ("blank", "gray", "grey")
+_TRUE, _FALSE = ("1", "true", "yes", "y"), ("0", "false", "no", "n", "")
+
+
+def design_kind(recording: Recording, given: Table | None, settings: Settings) -> str | None:
+    """Return the design that is asked for or that the headings name. None is the file's own."""
+    kind = settings.design
+    if kind is None and (recording.design is None or given is not None):
+        kind = _kind_of_headings(recording, [t for t in (given, recording.stimuli) if t], settings)
+    for name in settings.given("design"):
+        if name not in ("design", "exposure", *_TAKES[kind]):
+            which = f"the {kind} design" if kind else "a design that the file holds"
+            raise InputError(f"`{name}` does not apply to {which}. Leave it out, or set `design`.")
+    return kind
+
+
+def _kind_of_headings(recording: Recording, tables: list[Table], settings: Settings) -> str:
+    if not tables:
+        raise InputError(
+            f"{settings.input[0] if settings.input else 'The input'} does not say what was shown "
+            "on each trial. Give a table of that as `stimuli`."
+        )
+    for table in tables:
+        roles = [role for role in ("orientation", "direction", "category") if table.find(role)]
+        if settings.column:
+            roles = [role for role in roles if (table.find(role),) == settings.column]
+        if roles == ["category"]:
+            is_fmri = recording.format == "NIfTI" and settings.window is None
+            return "blocks" if is_fmri else "categories"
+        if len(roles) == 1:
+            return roles[0]
+        if roles:
+            break
+    raise InputError(
+        f"The headings of {tables[0].origin} ({listing(tables[0])}) do not settle the design. Set "
+        f"`design` to one of {', '.join(DESIGNS)}; and `column` to the stimulus."
+    )
+
+
+def stored_design(recording: Recording, settings: Settings) -> Design | Floats:
+    """Return the file's own design. One that differs from cell to cell stays an array."""
+    matrix, nuisance = recording.design, recording.nuisance
+    assert matrix is not None
+    if settings.period is not None and (matrix.ndim != 2 or matrix.shape[1] != 2):
+        raise InputError(
+            f"`period` declares a design's two columns a cosine and a sine, but this one has shape "
+            f"{matrix.shape}. Leave it out."
+        )
+    if matrix.ndim == 3 or (nuisance is not None and nuisance.ndim == 3):
+        return matrix
+    is_baseline = nuisance is not None and nuisance.shape[1] == 1 and (nuisance == 1).all()
+    return Design(
+        matrix,
+        nuisance=nuisance,
+        conditions=recording.conditions,
+        groups=recording.groups,
+        names=() if settings.period is None else ("cos", "sin"),
+        nuisance_names=("baseline",) if is_baseline else (),
+        period=settings.period,
+    )
+
+
+def trial_design(kind: str, recording: Recording, settings: Settings) -> Design:
+    """Return the design of a recording whose stimuli have a row per column of responses."""
+    table = require_stimuli(recording)
+    names = _stimulus_columns(kind, table, settings)
+    if kind == "linear":
+        values = np.column_stack([table.numbers(name, missing=False) for name in names])
+        design = Design(
+            values,
+            names=names,
+            nuisance=np.ones(len(values)),
+            nuisance_names=("baseline",),
+            conditions=table.codes(*names),
+        )
+    else:
+        blank = _blank_rows(table, names[0], settings)
+        design = _stimulus_design(kind, table, names[0], blank, settings)
+    assert design.conditions is not None
+    apart = [table.named(name) for name in settings.conditions or ()]
+    if stimulus := table.find("condition"):
+        apart.append(stimulus)
+    conditions = design.conditions
+    if apart:
+        codes = np.array([conditions, table.codes(*apart)])
+        conditions = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
+    design = replace(design, conditions=conditions, groups=_groups(recording, table, settings))
+    return _with_nuisance(design, table, settings)
+
+
+def block_design(recording: Recording, settings: Settings) -> Design:
+    """Return the design of fMRI runs, whose stimuli are events and whose columns are volumes."""
+    table = require_stimuli(recording)
+    name = _stimulus_columns("blocks", table, settings)[0]
+    table = table.take(~_blank_rows(table, name, settings))
+    clock = Clock(recording, table, settings.onset_unit, settings.first_frame or 0, "s")
+    steps = np.diff(clock.times)
+    tr = float(np.median(steps))
+    if not np.allclose(np.delete(steps, clock.edges[1:-1] - 1), tr, rtol=0.01):
+        raise InputError("The volumes are not evenly spaced in time. Fit each TR's runs apart.")
+    if clock.lengths is None:
+        raise InputError(f"{table.origin} needs a column headed duration; 0 is a brief event.")
+    events = {
+        "onset": clock.onset_times() - clock.times[clock.edges[clock.runs]],
+        "duration": clock.lengths[0] * (tr if clock.lengths[1] == "frames" else 1),
+        "trial_type": _labels(table, name, np.zeros(table.n_rows, bool)),
+    }
+    runs = range(len(clock.edges) - 1)
+    return designs.blocks(
+        [{key: values[clock.runs == run] for key, values in events.items()} for run in runs],
+        volumes=np.diff(clock.edges).tolist(),
+        tr=tr,
+        order=settings.categories,
+        **{name: value for name, value in settings.given().items() if name in ("hrf", "drift")},
+    )
+
+
+def require_stimuli(recording: Recording) -> Table:
+    """Return the recording's table of stimuli, or ask for one."""
+    if recording.stimuli is None:
+        raise InputError("The design needs a table of what was shown. Give one as `stimuli`.")
+    return recording.stimuli
+
+
+def angle_unit(heading: str, settings: Settings) -> str:
+    """Return the unit that the heading or the settings state. It is never guessed."""
+    stated = split_heading(heading)[1]
+    if stated not in ("deg", "rad"):
+        stated = None
+    if stated and settings.unit and stated != settings.unit:
+        raise InputError(f"`unit` is {settings.unit}, but the column is headed {heading!r}.")
+    if not (unit := stated or settings.unit):
+        raise InputError(f"Say whether {heading!r} is in degrees: set `unit` to deg or rad.")
+    return unit
+
+
+def _stimulus_columns(kind: str, table: Table, settings: Settings) -> list[str]:
+    if settings.column:
+        if len(settings.column) > 1 and kind != "linear":
+            raise InputError(f"The {kind} design takes one `column`, not {len(settings.column)}.")
+        return [table.named(name) for name in settings.column]
+    if name := table.find(*_ROLES.get(kind, ())):
+        return [name]
+    raise InputError(
+        f"Which column of {table.origin} holds the stimulus for the {kind} design? Set `column` "
+        f"to one of: {listing(table, 20)}."
+    )
+
+
+def _stimulus_design(kind: str, table: Table, name: str, blank: Any, settings: Settings) -> Design:
+    if kind == "categories":
+        flags = blank if blank.any() else None
+        labels = _labels(table, name, blank)
+        return designs.categories(labels, blank=flags, order=settings.categories)
+    values = np.full(table.n_rows, np.nan)
+    values[~blank] = table.take(~blank).numbers(name)
+    if kind == "splines":
+        size = 6 if settings.splines is None else settings.splines
+        limits: Any = settings.limits
+        return designs.splines(values, size=size, limits=limits, period=settings.period)
+    unit = angle_unit(name, settings)
+    if kind == "orientation-and-direction":
+        return designs.orientation_and_direction(values, unit=unit)
+    make = designs.orientation if kind == "orientation" else designs.direction
+    return make(
+        values, unit=unit, harmonics=1 if settings.harmonics is None else settings.harmonics
+    )
+
+
+def _labels(table: Table, name: str, blank: Any) -> Any:
+    """Return a column of categories, refusing gaps and names that differ only in spelling."""
+    labels = table[name] if table.is_numeric(name) else table.labels(name)
+    spellings: dict[str, str] = {}
+    for row in np.flatnonzero(~blank).tolist():
+        label = str(labels[row])
+        if label.casefold() in ("", "n/a", "nan"):
+            raise InputError(
+                f"{table.place(row)}: {name!r} is missing. Fill it in, or if such rows are blank "
+                f"trials, set `blank` to {table.labels(name)[row] or 'nan'}."
+            )
+        if spellings.setdefault(label.casefold(), label) != label:
+            raise InputError(
+                f"{table.place(row)}: {label!r} is also spelled {spellings[label.casefold()]!r} in "
+                f"{name!r}. Spell one category one way, or give two different names."
+            )
+    return labels
+
+
+def _blank_rows(table: Table, name: str, settings: Settings) -> Any:
+    """Return which trials showed nothing: by the user's value, a word, or a column of flags."""
+    texts = np.char.lower(table.labels(name))
+    if settings.blank is None:
+        # Among categories, grey may be a colour.
+        blank = np.isin(texts, _BLANK_WORDS[:1] if table.is_text(name) else _BLANK_WORDS)
+    else:
+        code = str(as_cell(settings.blank)).lower()
+        blank = np.isin(texts, list(MISSING) if code == "nan" else [code])
+        if (number := parse(code, ".")) is not None and table.is_numeric(name):
+            blank |= table.numbers(name) == number
+        if not blank.any():
+            raise InputError(
+                f"No row of {table.origin} has {settings.blank!r} in {name!r}, only "
+                f"{listing(dict.fromkeys(table.labels(name)))}. Check `blank`."
+            )
+    if flagged := table.find("blank"):
+        flags = np.char.lower(table.labels(flagged))
+        if table.is_numeric(flagged):
+            flags = np.array([f"{value:g}" for value in np.nan_to_num(table.numbers(flagged))])
+        if (odd := ~np.isin(flags, _TRUE + _FALSE)).any():
+            row = int(odd.argmax())
+            raise InputError(f"{table.place(row)}: {flagged!r} must be 1 or 0, not {flags[row]}.")
+        blank |= np.isin(flags, _TRUE)
+    return blank
+
+
+def _groups(recording: Recording, table: Table, settings: Settings) -> Any:
+    if settings.groups:
+        return table.ids(table.named(settings.groups))
+    if recording.groups is None and (name := table.find("group")):
+        return table.ids(name)
+    return recording.groups
+
+
+def _with_nuisance(design: Design, table: Table, settings: Settings) -> Design:
+    if not settings.nuisance:
+        return design
+    assert design.nuisance is not None
+    names = [table.named(name) for name in settings.nuisance]
+    values = np.column_stack([table.numbers(name, missing=False) for name in names])
+    # About their means, so that the baseline stays the mean response.
+    return replace(
+        design,
+        nuisance=np.column_stack([design.nuisance, values - values.mean(axis=0)]),
+        nuisance_names=(*design.nuisance_names, *names),
+    )

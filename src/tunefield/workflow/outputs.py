@@ -1,0 +1,69 @@
+"""Write the files of a result."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import tunefield
+from tunefield.designs.bases import Levels
+from tunefield.io.export import write_cells, write_maps
+from tunefield.io.recording import Recording
+from tunefield.posterior import curves, maps
+from tunefield.posterior.tuning import cell_table
+from tunefield.report import write_report
+from tunefield.workflow import folder
+from tunefield.workflow.settings import Settings
+from tunefield.workflow.toml_files import toml_text
+
+if TYPE_CHECKING:
+    from tunefield.posterior.fit import Fit
+
+Columns = dict[str, NDArray[Any]]
+
+
+def write_result(fit: "Fit", recording: Recording, settings: Settings, out: Path) -> None:
+    """Write every file of a result, or none."""
+    numbers = cell_table(fit, settings.level or 0.95)
+    with folder.staged(out) as staging:
+        fit.save(staging / folder.FIT)
+        write_cells(staging / folder.CELLS, _cell_columns(fit, recording, numbers))
+        (staging / folder.SETTINGS).write_bytes(
+            _settings_text(fit, settings).encode(errors="replace")
+        )
+        if recording.mask is not None and (recording.format == "NIfTI" or find_spec("tifffile")):
+            write_maps(staging / folder.MAPS, numbers, recording.mask, recording.geometry)
+        if maps.has_room_for_pinwheels(fit):
+            found = maps.pinwheels(fit, draws=40, level=settings.level or 0.95)
+            columns = {"y": found.centres[:, 0], "x": found.centres[:, 1], "sign": found.signs}
+            columns |= {"probability": found.probability, "radius": found.radius}
+            write_cells(staging / folder.PINWHEELS, columns)
+        if settings.report is not False:
+            write_report(fit, staging / folder.REPORT)
+
+
+def _cell_columns(fit: "Fit", recording: Recording, numbers: Columns) -> Columns:
+    columns: Columns = {"cell_id": recording.cell_ids}
+    places = recording.positions if recording.mask is None else np.argwhere(recording.mask)
+    if places is not None:
+        names = ("z", "y", "x")[-places.shape[1] :]
+        if recording.format == "NIfTI" and recording.mask is not None:
+            names = ("i", "j", "k")[: places.shape[1]]
+        elif recording.in_planes:
+            names = ("plane", "y", "x")
+        columns |= dict(zip(names, places.T, strict=False))
+    if "preferred_category" in numbers and isinstance(basis := curves.curve_basis(fit), Levels):
+        numbers = numbers | {"preferred_category": basis.grid()[numbers["preferred_category"]]}
+    return columns | numbers
+
+
+def _settings_text(fit: "Fit", settings: Settings) -> str:
+    chains, draws = fit.trace["noise_sd"].shape
+    remarks = [
+        f"The settings of a fit by tunefield {tunefield.__version__}. To run it again:",
+        f"  tunefield fit --settings {folder.SETTINGS} --out DIR",
+        f"It ran {chains} x {draws} draws of {fit.model!r} with the {fit.solver} solver.",
+    ]
+    return toml_text(settings.given(), remarks)

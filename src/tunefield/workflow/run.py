@@ -1,0 +1,106 @@
+"""Fit what the settings describe, into a folder of results."""
+
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import tunefield
+from tunefield.errors import InputError
+from tunefield.posterior.estimates import tail_probabilities
+from tunefield.workflow import folder
+from tunefield.workflow.joining import cell_numbers
+from tunefield.workflow.outputs import write_result
+from tunefield.workflow.preparation import Prepared, prepare
+from tunefield.workflow.settings import Settings
+
+if TYPE_CHECKING:
+    from tunefield.posterior.fit import Fit
+
+
+def run_fit(
+    settings: Settings | Prepared,
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    extend: bool = False,
+    progress: bool = False,
+) -> "Fit":
+    """Read, fit, and write the result to a folder. A run that was cut short there is resumed.
+
+    Args:
+        settings: What to fit, or what `prepare` made of it.
+        out: The folder, which is made if need be.
+        overwrite: Start again, and replace any result once the new one is complete.
+        extend: Go on from a finished fit, up to the settings' larger number of draws.
+        progress: Show a progress bar.
+    """
+    out, prepared = Path(out), None
+    if isinstance(settings, Prepared):
+        prepared, settings = settings, settings.settings
+    check_request(settings, out, overwrite=overwrite, extend=extend)
+    prepared = prepared or prepare(settings)
+    used = replace(prepared.settings, seed=settings.seed or 0).moved()
+    recording, keywords = prepared.recording, run_keywords(prepared)
+    checkpoint = out / folder.UNFINISHED
+    with folder.sole_use(out):
+        check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
+        if overwrite:
+            checkpoint.unlink(missing_ok=True)
+        copied = extend and not checkpoint.exists()
+        if copied:
+            shutil.copyfile(out / folder.FINISHED, checkpoint.with_suffix(".copy"))
+            checkpoint.with_suffix(".copy").replace(checkpoint)
+        try:
+            fit: Fit = tunefield.fit(
+                recording.responses,
+                prepared.design,
+                prepared.graph,
+                progress=progress,
+                checkpoint=None if settings.checkpoint is False else checkpoint,
+                **prepared.keywords | keywords,
+            )
+        except InputError:
+            if copied:
+                checkpoint.unlink()
+            raise
+        fit.metadata.update(
+            cell_ids=recording.cell_ids.tolist(),
+            input={"paths": used.input, "format": recording.format, "notes": recording.notes},
+            settings=used.given(),
+        )
+        write_result(fit, recording, used, out)
+        if not fit.stopped_early and checkpoint.exists():
+            checkpoint.replace(out / folder.FINISHED)
+        else:
+            (out / folder.FINISHED).unlink(missing_ok=True)
+    return fit
+
+
+def check_request(settings: Settings, out: Path | None, *, overwrite: bool, extend: bool) -> None:
+    """Refuse what can be seen to be wrong before any file is read."""
+    settings.chosen_model()
+    if settings.level is not None:
+        tail_probabilities(settings.level)
+    if out is not None:
+        folder.check_writable(out, settings.files(), overwrite=overwrite, extend=extend)
+        resumes = extend or (not overwrite and (out / folder.UNFINISHED).exists())
+        if resumes and settings.checkpoint is False:
+            raise InputError(
+                f"{out} holds a checkpoint, but `checkpoint` is off. Turn it on to go on from "
+                "there, or give `overwrite` to start again."
+            )
+
+
+def run_keywords(prepared: Prepared) -> dict[str, Any]:
+    """Return the model and the run keywords of `tf.fit`."""
+    settings = prepared.settings
+    keywords = settings.given("sampling") | {"model": settings.chosen_model()}
+    keywords.pop("checkpoint", None)
+    keywords["rng"] = keywords.pop("seed", 0)
+    if settings.keep is not None:
+        keywords["keep"] = cell_numbers(prepared.recording, np.array(settings.keep), "`keep`")
+    return keywords

@@ -1,0 +1,235 @@
+"""Every setting of a fit, in one list that the flags, TOML files and manifests all follow."""
+
+# ruff: noqa: RUF009 (the calls in the class make fields, not shared defaults)
+
+import difflib
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tunefield.errors import InputError
+from tunefield.model import Model
+from tunefield.workflow import kinds
+from tunefield.workflow.kinds import Choice, Several, number, path, text, truth, whole
+
+Numbers = tuple[float, ...] | None
+Names = tuple[str, ...] | None
+_PAIR = Several(number, 2)
+DESIGNS = (
+    "orientation",
+    "direction",
+    "orientation-and-direction",
+    "categories",
+    "splines",
+    "linear",
+    "blocks",
+    "phases",
+)
+
+
+def _setting(group: str, kind: Callable[[Any], Any], shown: Any, purpose: str) -> Any:
+    """Return a field that is None until given. shown is what stands for its value in the help."""
+    return field(
+        default=None, metadata={"group": group, "kind": kind, "shown": shown, "help": purpose}
+    )
+
+
+def _words(*words: str) -> tuple[Choice, str]:
+    return Choice(words), "|".join(words)
+
+
+_reading, _trials, _design, _graph, _model, _run, _output = (
+    partial(_setting, group)
+    for group in ("reading", "trials", "design", "graph", "model", "sampling", "output")
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What to read and how to fit it: one field per flag of `tunefield fit`, None if not given.
+
+    Values may be text, as a command line or a table gives them. They are checked and converted.
+    """
+
+    # fmt: off
+    input: Names = _reading(Several(path), "INPUT",
+        "a file or folder of responses; or several NIfTI runs, or one movie's TIFF files")
+    variable: str | None = _reading(text, "NAME",
+        "the array, NWB series or column that holds the responses")
+    axes: str | None = _reading(text, "AXES",
+        "what an array's axes are, as in cells,repeats,stimuli or frames,y,x")
+    positions: str | None = _reading(path, "FILE[:VARIABLE]",
+        "where the cells are: a table with x and y, an array, or MATLAB regions")
+    mask: str | None = _reading(path, "FILE[:VARIABLE]", "an image of the pixels or voxels to fit")
+    image_shape: tuple[int, ...] | None = _reading(Several(whole), "N",
+        "the field's rows and columns, for footprints that do not state them")
+    spacing: Numbers = _reading(Several(number), "SIZE",
+        "a pixel's size, or one size per axis: (z) y x")
+    frame_rate: float | None = _reading(number, "HZ", "frames a second, in place of the file's")
+    signal: str | None = _reading(*_words("fluorescence", "spikes", "denoised", "dff"),
+        "which of suite2p's or CaImAn's traces to read")
+    neuropil: float | None = _reading(number, "WEIGHT",
+        "how much neuropil to subtract (default: suite2p's own weight)")
+    all_cells: bool | None = _reading(truth, None, "keep the ROIs that the pipeline rejected too")
+    channel: int | None = _reading(whole, "N", "the channel, as the saving program numbers it")
+    channels: int | None = _reading(whole, "N", "how many channels a plain TIFF interleaves")
+    decimal: str | None = _reading(text, "MARK", "'.' or ',', where a table does not settle it")
+    sheet: str | None = _reading(text, "NAME", "the sheet of the input workbook")
+
+    stimuli: Names = _trials(Several(path), "TABLE[:SHEET]",
+        "a table with a row per trial, or per stimulus; or one table per run")
+    window: Numbers = _trials(_PAIR, ("START", "STOP"),
+        "the response window from each onset (default: the trial's duration)")
+    baseline: Numbers = _trials(_PAIR, ("START", "STOP"), "a window whose mean is subtracted")
+    window_unit: str | None = _trials(*_words("s", "frames"), "for both windows (default: s)")
+    onset_unit: str | None = _trials(*_words("s", "ms", "frames"),
+        "where the onsets' heading does not say")
+    first_frame: int | None = _trials(whole, "0|1",
+        "the number that the table gives the first frame (default: 0)")
+    first_stimulus: int | None = _trials(whole, "0|1",
+        "the number that the table gives the first stimulus along an array's axis")
+    change: str | None = _trials(*_words("difference", "fraction", "percent"),
+        "how responses differ from the baseline, or without one, from the run's mean")
+
+    design: str | None = _design(Choice(DESIGNS), "KIND",
+        f"{', '.join(DESIGNS)} (default: the file's own, or as the table's headings say)")
+    column: Names = _design(Several(text), "HEADING",
+        "the table's column of stimuli; for a linear design, one or more")
+    unit: str | None = _design(*_words("deg", "rad"), "of angles, where the heading does not say")
+    harmonics: int | None = _design(whole, "N", "of an angle; more give narrower curves")
+    blank: str | None = _design(text, "VALUE", "what the column of stimuli holds on blank trials")
+    categories: Names = _design(Several(text), "NAME", "the categories, in the order wanted")
+    splines: int | None = _design(whole, "N", "how many B-splines (default: 6)")
+    limits: Numbers = _design(_PAIR, ("LOW", "HIGH"), "the ends of a spline curve")
+    period: float | None = _design(number, "PERIOD",
+        "of a circular spline; or of a file's own cosine and sine, 180 for orientation")
+    hrf: bool | None = _design(truth, None,
+        "convolve blocks with a haemodynamic response (default: yes)")
+    drift: int | None = _design(whole, "DEGREE", "of each run's drift, for blocks (default: 2)")
+    nuisance: Names = _design(Several(text), "HEADING",
+        "columns that each cell fits alone, such as running speed")
+    conditions: Names = _design(Several(text), "HEADING",
+        "other columns that tell stimuli apart, such as spatial frequency")
+    groups: str | None = _design(text, "HEADING", "the column of repeats or runs")
+    exposure: str | None = _design(text, "NUMBER|HEADING",
+        "for counts: each trial's length, or a binomial's number of tries")
+
+    neighbours: int | None = _graph(whole, "K", "of each scattered cell (default: 6)")
+    radius: float | None = _graph(number, "DISTANCE", "the longest edge between neighbours")
+    whiten: bool | None = _graph(truth, None, "give the positions unit covariance first")
+    edges: str | None = _graph(path, "TABLE", "two columns of cell ids: the pairs to join")
+    chain: bool | None = _graph(truth, None, "join each cell to the next in the file")
+
+    model: str | None = _model(*_words("auto", "plain", "paper"),
+        "auto chooses from the data; the flags below change plain, or paper")
+    noise: str | None = _model(*_words("shared", "per-cell", "repeats"),
+        "one noise level, one per cell, or one per cell from repeated stimuli")
+    smoothing: float | str | None = _model(kinds.smoothing, "NUMBER|em|sampled",
+        "the weight of the prior; 0 gives least squares")
+    edge: str | None = _model(*_words("laplace", "student"), "the law of jumps between neighbours")
+    edge_tail: float | None = _model(number, "A", "the exponent of Student edges")
+    order: int | None = _model(whole, "1|2", "penalize first or second differences")
+    normalization: str | None = _model(*_words("rank", "edges"), "of the prior")
+    likelihood: str | None = _model(
+        *_words("gaussian", "poisson", "negative-binomial", "binomial"), "of the responses")
+    factors: int | None = _model(whole, "N", "noise sources that the cells share on each trial")
+    autoregressive: bool | None = _model(truth, None, "noise is AR(1) within each run")
+    noise_prior: Numbers = _model(_PAIR, ("SHAPE", "SCALE"), "of the noise variance")
+    smoothing_prior: Numbers = _model(_PAIR, ("SHAPE", "RATE"), "of the squared smoothing")
+    cell_noise_prior: Numbers = _model(_PAIR, ("SHAPE", "SCALE"),
+        "of each cell's share of the noise variance")
+
+    draws: int | None = _run(whole, "N", "per chain, after warm-up")
+    warmup: int | None = _run(whole, "N", "iterations to discard")
+    chains: int | None = _run(whole, "N", "independent chains")
+    solver: str | None = _run(*_words("auto", "cholesky", "sweep", "cg"), "how maps are drawn")
+    threads: int | None = _run(whole, "N", "(default: all the cores); the result does not change")
+    seed: int | None = _run(whole, "N", "(default: 0)")
+    keep: Names = _run(Several(text), "ID", "the cells whose every draw is kept")
+    checkpoint: bool | None = _run(truth, None, "save progress, to resume from (default: yes)")
+    checkpoint_seconds: float | None = _run(number, "SECONDS", "between checkpoints")
+
+    compare: bool | None = _output(truth, None,
+        "measure the gain over least squares and blurring (default: with --model auto)")
+    level: float | None = _output(number, "P", "of the intervals in cells.csv (default: 0.95)")
+    report: bool | None = _output(truth, None, "write report.html (default: yes)")
+    # fmt: on
+
+    def __post_init__(self) -> None:
+        for name, value in self.given().items():
+            try:
+                object.__setattr__(self, name, KINDS[name](value))
+            except InputError as error:
+                raise InputError(f"`{name}` {error}.") from None
+
+    @classmethod
+    def from_mapping(cls, mapping: Mapping[str, Any], folder: Path | None = None) -> "Settings":
+        """Return the settings in a TOML file's table or a manifest's row. See `updated`."""
+        return cls().updated(mapping, folder)
+
+    def updated(self, mapping: Mapping[str, Any], folder: Path | None = None) -> "Settings":
+        """Return these settings with others laid over them. None and "" change nothing.
+
+        Names may have - or _, in any letter case. Relative paths are taken from folder.
+        """
+        changes = {
+            known_name(name, SETTING_NAMES): value
+            for name, value in mapping.items()
+            if value is not None and not (isinstance(value, str) and not value)
+        }
+        return replace(
+            self, **Settings(**changes).moved(partial(kinds.located, folder=folder)).given()
+        )
+
+    def given(self, group: str | None = None) -> dict[str, Any]:
+        """Return the settings that are not None: all of them, or those of one group."""
+        return {
+            item.name: getattr(self, item.name)
+            for item in fields(self)
+            if getattr(self, item.name) is not None and group in (None, item.metadata["group"])
+        }
+
+    def moved(self, change: Callable[[str], str] = os.path.abspath) -> "Settings":
+        """Return the settings with every file's name changed; by default, made absolute."""
+        changes: dict[str, Any] = {
+            name: change(value) if isinstance(value, str) else tuple(map(change, value))
+            for name, value in self.given().items()
+            if name in PATH_NAMES
+        }
+        return replace(self, **changes)
+
+    def files(self) -> list[str]:
+        """Return the names of the files to read."""
+        named = [value for name, value in self.given().items() if name in PATH_NAMES]
+        return [name for value in named for name in ([value] if isinstance(value, str) else value)]
+
+    def chosen_model(self) -> Model | str:
+        """Return the Model that the settings state, or "auto" if they state none."""
+        changes = self.given("model")
+        base = changes.pop("model", "plain" if changes else "auto")
+        if base == "auto" and changes:
+            raise InputError(
+                f"`model` auto chooses the whole model, so it cannot go with `{min(changes)}`. "
+                "Leave one of them out."
+            )
+        if changes.get("smoothing") == "sampled":
+            changes["smoothing"] = None
+        return base if base == "auto" else (Model.paper if base == "paper" else Model)(**changes)
+
+
+KINDS = {item.name: item.metadata["kind"] for item in fields(Settings)}
+SETTING_NAMES = tuple(KINDS)
+PATH_NAMES = tuple(name for name, kind in KINDS.items() if getattr(kind, "each", kind) is path)
+
+
+def known_name(name: str, names: Collection[str]) -> str:
+    """Return the one of names that is meant, or say which is nearest."""
+    plain = "_".join(str(name).casefold().replace("-", " ").split())
+    if plain in names:
+        return plain
+    nearest = difflib.get_close_matches(plain, names, 1)
+    cure = f"Did you mean {nearest[0]!r}?" if nearest else "The command's --help lists them."
+    raise InputError(f"There is no setting {name!r}. {cure}")

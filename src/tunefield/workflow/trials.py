@@ -1,0 +1,161 @@
+"""Give a recording its table of stimuli, and one column of responses per row of that table."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tunefield.errors import InputError
+from tunefield.io._files import listing
+from tunefield.io.axes import parse_axes
+from tunefield.io.reader import file_and_variable
+from tunefield.io.recording import PER_COLUMN, Recording, noted
+from tunefield.io.stimuli import join_runs
+from tunefield.io.table import Table, as_ids, split_heading
+from tunefield.io.table_files import read_table
+from tunefield.io.trials import to_changes, to_trials
+from tunefield.workflow.settings import Settings
+
+_WINDOW_SETTINGS = ("window", "baseline", "window_unit", "onset_unit", "first_frame")
+
+
+def named_table(name: str, settings: Settings) -> Table:
+    """Return the table in FILE or FILE:sheet."""
+    path, sheet = file_and_variable(name)
+    return read_table(path, decimal=settings.decimal, sheet=sheet)
+
+
+def given_stimuli(settings: Settings) -> Table | None:
+    """Return the table that the settings name, if any."""
+    if settings.stimuli is None:
+        return None
+    return join_runs([named_table(name, settings) for name in settings.stimuli])
+
+
+def has_onsets(table: Table | None) -> bool:
+    """Return whether a table says when its rows began."""
+    return table is not None and table.find("onset", "time", "frame") is not None
+
+
+def as_trials(recording: Recording, given: Table | None, settings: Settings) -> Recording:
+    """Return the recording with a column per row of its stimuli, if it has any."""
+    if has_onsets(given) and _needs_reducing(recording, given, settings):
+        recording, given = replace(recording, stimuli=given), None
+    if has_onsets(recording.stimuli) and _needs_reducing(recording, recording.stimuli, settings):
+        options = {n: v for n, v in settings.given("trials").items() if n in _WINDOW_SETTINGS}
+        recording = to_trials(recording, **options, change=settings.change or "difference")
+    else:
+        if windowed := [name for name in _WINDOW_SETTINGS if name in settings.given()]:
+            raise InputError(
+                f"`{windowed[0]}` turns frames into trials, which needs a table with a column "
+                "headed onset or onset_frame. Give one as `stimuli`."
+            )
+        if recording.is_frames or settings.change:
+            if given is None and recording.stimuli is None and recording.design is None:
+                return recording  # there is no design to make, so a movie need not be loaded
+            if given is not None and given.n_rows != recording.shape[1]:
+                _described(recording, given, settings)  # likewise, if the table does not fit
+            recording = to_changes(recording, settings.change or "difference")
+    return recording if given is None else _described(recording, given, settings)
+
+
+def _needs_reducing(recording: Recording, table: Any, settings: Settings) -> bool:
+    if settings.window or settings.baseline:
+        return True
+    # Responses that are already per trial often come with the trials' onsets.
+    return table.n_rows != recording.shape[1] and bool(
+        recording.is_frames or table.find("duration", "offset")
+    )
+
+
+def _described(recording: Recording, table: Table, settings: Settings) -> Recording:
+    """Attach a table that has a row per trial, or a row per stimulus."""
+    n_cells, n_trials = recording.shape
+    own = recording.stimuli
+    for role in ("trial", "condition"):
+        labels, name = _own_labels(recording, role), table.find(role)
+        if name and labels is not None and len(set(table.labels(name))) == table.n_rows:
+            is_axis = role == "condition" and "stimuli" in parse_axes(settings.axes or "cells,t")
+            if is_axis:
+                labels = labels.astype(int) + _first_stimulus(table, name, labels, settings)
+            if role == "condition" or len(set(labels)) == n_trials:
+                return _looked_up(recording, labels, table, name, partial=is_axis)
+    if table.n_rows == n_trials:
+        return replace(recording, stimuli=table if own is None else _beside(table, own))
+    if recording.is_frames or (has_onsets(table) and n_trials > 2 * table.n_rows):
+        cure = (
+            "To average frames into trials, set `window`."
+            if has_onsets(table)
+            else "To average frames into trials, it needs a column headed onset or onset_frame."
+        )
+    elif table.n_rows == n_cells:
+        cure = "The responses look transposed: set `axes` to trials,cells."
+    else:
+        cure = "Give a row per trial, or a row per stimulus with a column headed stimulus."
+    columns = "frames" if recording.is_frames else "trials"
+    raise InputError(
+        f"{table.origin} has {table.n_rows:,} rows, but the recording is read as {n_cells:,} cells "
+        f"by {n_trials:,} {columns}. {cure}"
+    )
+
+
+def _own_labels(recording: Recording, role: str) -> Any:
+    """Return what the recording itself calls each column's trial or stimulus, or None."""
+    own = recording.stimuli
+    if own is not None and (name := own.find(role)):
+        return own.ids(name)
+    return recording.conditions if role == "condition" else None
+
+
+def _first_stimulus(table: Table, name: str, index: Any, settings: Settings) -> int:
+    """Return the number that a table gives the first place along an array's axis of stimuli."""
+    if settings.first_stimulus is not None:
+        if settings.first_stimulus > 1:
+            raise InputError(f"`first_stimulus` must be 0 or 1, not {settings.first_stimulus}.")
+        return settings.first_stimulus
+    numbers, count = table.numbers(name, missing=False), int(index.max()) + 1
+    if (0 in numbers) == (count in numbers):
+        raise InputError(
+            f"{table.origin} numbers stimuli from {numbers.min():g} to {numbers.max():g}, and the "
+            f"array has {count}. Set `first_stimulus` to say whether it counts from 0 or from 1."
+        )
+    return int(count in numbers)
+
+
+def _looked_up(
+    recording: Recording, labels: Any, table: Table, name: str, *, partial: bool
+) -> Recording:
+    """Give each trial the table's row of its label. If partial, drop the trials that have none."""
+    rows = {str(label): row for row, label in enumerate(table.ids(name))}
+    texts = as_ids(labels.astype(str)).astype(str)
+    listed = np.isin(texts, list(rows))
+    absent = listing(dict.fromkeys(texts[~listed]))
+    unknown = [label for label in rows if label not in set(texts)] if partial else []
+    if unknown or (not partial and absent):
+        fault = f"has no row for {absent}" if not unknown else f"lists {listing(unknown)}"
+        raise InputError(
+            f"{name!r} in {table.origin} {fault}, but the recording has "
+            f"{listing(dict.fromkeys(texts))}. Number them alike."
+        )
+    if absent:
+        arrays = {n: getattr(recording, n) for n in PER_COLUMN if getattr(recording, n) is not None}
+        recording = replace(
+            recording,
+            source=recording.responses[:, listed],
+            stimuli=None if recording.stimuli is None else recording.stimuli.take(listed),
+            **{n: v[:, listed] if v.ndim == 3 else v[listed] for n, v in arrays.items()},
+        )
+        note = f"Left out the stimuli that {table.origin} does not list: {absent}."
+        recording = noted(recording, note)
+    table = table.take([rows[label] for label in texts[listed]])
+    own = recording.stimuli
+    return replace(recording, stimuli=table if own is None else _beside(table, own))
+
+
+def _beside(table: Table, own: Table) -> Table:
+    """Return the user's table with those of the recording's own columns that it lacks."""
+    taken = {split_heading(name)[0] for name in table}
+    extra = {name: own[name] for name in own if split_heading(name)[0] not in taken}
+    if not extra:
+        return table
+    return replace(table, columns=table.columns | Table.from_columns(extra, own.origin).columns)
