@@ -1,0 +1,18 @@
+from scipy.sparse import csr_array
+
+from tunefield._arrays import Floats
+
+def shrink(
+    operator: csr_array,
+    coefficients: Floats,
+    stiffness: Floats,
+    threshold: float,
+    relaxation: float,
+    splits: Floats,
+    kept: Floats,
+    pull: Floats,
+) -> None: ...
+def measure(
+    operator: csr_array, coefficients: Floats, duals: Floats, jumps: Floats, pull: Floats
+) -> float: ...
+def relax(coupling: csr_array, inverses: Floats, right: Floats, solution: Floats) -> None: ...
