@@ -35,6 +35,7 @@ kernels = [
   'regression',
   'keys',
   'streams',
+  'summaries',
   'threads',
 ]
 declarations = files(
