@@ -6,20 +6,30 @@ from typing import Any
 from tunefield import designs, graphs, io, simulate
 from tunefield.errors import FitWarning, InputError
 from tunefield.model import Model
+from tunefield.posterior.fit import Fit
+from tunefield.posterior.storage import load
 
 __version__ = "0.1.0"
 
 _LAZY = {
     "Comparison": "tunefield.comparison",
     "compare": "tunefield.comparison",
-    "Fit": "tunefield.posterior.fit",
-    "load": "tunefield.posterior.storage",
     "fit": "tunefield.fitting",
     "fit_many": "tunefield.batch",
     "Sampler": "tunefield.sampling.sampler",
     "State": "tunefield.sampling.sampler",
 }
-__all__ = ["FitWarning", "InputError", "Model", "designs", "graphs", "io", "simulate"]
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Model",
+    "designs",
+    "graphs",
+    "io",
+    "load",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

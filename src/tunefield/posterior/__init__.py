@@ -1,0 +1,1 @@
+"""The posterior: the Fit, its diagnostics and file, and what is derived from it."""

@@ -1,0 +1,148 @@
+"""Whether chains have converged: rank-normalized split R-hat, and effective sample size."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+from tunefield._arrays import Floats
+
+MOST_RHAT = 1.05
+LEAST_ESS = 100
+_LEAST_DRAWS = 8  # of each chain, for its halves to have a variance and an autocorrelation
+_WORDS = {
+    "noise_sd": "the noise level",
+    "smoothing": "the smoothing",
+    "coefficients": "some coefficients",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """How far a fit's draws can be trusted. They do not say whether the model suits the data.
+
+    Attributes:
+        converged: Whether every R-hat is at most 1.05, with at least 100 effective draws.
+        rhat: Rank-normalized split R-hat of "noise_sd", "smoothing" and any other traced number,
+            and the worst over a spread of "coefficients". A number that is held fixed is absent.
+        ess: Effective draws over all chains, for the same keys: the lesser of those for the
+            quantity and for its squared deviation.
+        warnings: Each reason to distrust the fit, in plain words.
+    """
+
+    converged: bool
+    rhat: dict[str, float]
+    ess: dict[str, float]
+    warnings: list[str]
+
+
+def diagnose(series: Mapping[str, Floats]) -> Diagnostics:
+    """Judge named (chain, draw) or (chain, draw, several) arrays."""
+    n_draws = next(iter(series.values())).shape[1]
+    if broken := [name for name, draws in series.items() if not np.isfinite(draws).all()]:
+        return _unjudged(
+            f"The sampler broke down: draws of {_words(broken)} are not finite. Use the default "
+            "priors, or rescale the responses and the design towards 1."
+        )
+    if n_draws < _LEAST_DRAWS:
+        return _unjudged(
+            f"With only {n_draws} in each chain, there are too few draws to judge convergence or "
+            "to give intervals. Run with more draws."
+        )
+    rhat, ess = {}, {}
+    for name, draws in series.items():
+        columns = np.moveaxis(np.atleast_3d(draws), 2, 0)
+        # EM leaves each chain at a constant of its own, so constancy is judged chain by chain.
+        if figures := [mixing(column) for column in columns if np.ptp(column, axis=1).any()]:
+            rhat[name] = max(figure[0] for figure in figures)
+            ess[name] = min(figure[1] for figure in figures)
+    faults = []
+    if apart := [name for name in rhat if rhat[name] > MOST_RHAT]:
+        faults.append(
+            f"the chains, or their halves, disagree about {_words(apart)} (R-hat "
+            f"{max(rhat.values()):.2f}, where {MOST_RHAT} is the most to trust)"
+        )
+    if scarce := [name for name in ess if ess[name] < LEAST_ESS]:
+        faults.append(
+            f"the draws of {_words(scarce)} are worth only {int(min(ess.values()))} independent "
+            f"ones (at least {LEAST_ESS} are needed)"
+        )
+    cure = "more draws and a longer warmup" if apart else "more draws"
+    warning = f"The fit has not converged: {', and '.join(faults)}. Run with {cure}."
+    return Diagnostics(
+        converged=not faults, rhat=rhat, ess=ess, warnings=[warning] if faults else []
+    )
+
+
+def mixing(draws: Floats) -> tuple[float, float]:
+    """Return R-hat and the effective size of (chain, draw) draws, each at its worst.
+
+    Over-relaxation makes successive draws fall on opposite sides of the mean, which flatters the
+    mean and does nothing for the spread. So the spread is judged too.
+    """
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    scores = normal_scores(halves)
+    folded = normal_scores(np.abs(halves - np.median(halves)))
+    rhat = max(scale_reduction(scores), scale_reduction(folded))
+    return rhat, min(effective_size(scores), effective_size(scores**2))
+
+
+def normal_scores(draws: Floats) -> Floats:
+    """Replace each value by the normal quantile of its rank among all. Ties share a rank."""
+    order = np.argsort(draws, axis=None)
+    ordered = draws.ravel()[order]
+    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    scores = np.empty(draws.size)
+    by_run = _scores_by_half_rank(draws.size)[bounds[:-1] + bounds[1:] - 1]
+    scores[order] = np.repeat(by_run, np.diff(bounds))
+    return scores.reshape(draws.shape)
+
+
+def scale_reduction(draws: Floats) -> float:
+    """Return R-hat of (chain, draw) draws as they are: the pooled spread over a chain's own."""
+    within, pooled = _variances(draws)
+    if within == 0:
+        return np.inf if pooled else 1.0
+    return float(np.sqrt(pooled / within))
+
+
+def effective_size(draws: Floats) -> float:
+    """Return how many independent draws would give as exact a mean as (chain, draw) draws."""
+    within, pooled = _variances(draws)
+    if pooled == 0:
+        return float(len(draws))
+    n_draws = draws.shape[1]
+    length = fft.next_fast_len(2 * n_draws, real=True)
+    spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
+    correlations = 1 - (within - fft.irfft(power, length)[:n_draws] / n_draws) / pooled
+    correlations[0] = 1
+    # Geyer's rule: sums of adjacent lags are positive and falling, and what follows is noise.
+    pairs = correlations[: n_draws - n_draws % 2].reshape(-1, 2).sum(axis=1)
+    time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
+    return float(draws.size / max(time, 1 / np.log10(draws.size)))
+
+
+def _variances(draws: Floats) -> tuple[float, float]:
+    n_draws = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean()
+    between = draws.mean(axis=1).var(ddof=1) if len(draws) > 1 else 0
+    return within, within * (n_draws - 1) / n_draws + between
+
+
+@lru_cache(maxsize=1)
+def _scores_by_half_rank(size: int) -> Floats:
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+
+
+def _unjudged(warning: str) -> Diagnostics:
+    return Diagnostics(converged=False, rhat={}, ess={}, warnings=[warning])
+
+
+def _words(names: list[str]) -> str:
+    *others, last = (_WORDS.get(name, f"the {name.replace('_', ' ')}") for name in names)
+    return f"{', '.join(others)} and {last}" if others else last

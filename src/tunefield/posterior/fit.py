@@ -1,0 +1,203 @@
+"""The Fit: a posterior, as summaries and draws."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from tunefield._arrays import Floats, whole_number
+from tunefield._atomic import StrPath
+from tunefield.designs import Design
+from tunefield.errors import InputError
+from tunefield.graphs import Graph
+from tunefield.model import Model
+from tunefield.posterior import estimates, prediction
+from tunefield.posterior.diagnostics import Diagnostics
+from tunefield.posterior.nuisance import NuisanceLaw
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The posterior of a tuning map. `tf.fit` and `tf.load` make one.
+
+    Attributes:
+        mean: (cells, m) posterior mean of the coefficients.
+        covariance: (cells, m, m) posterior covariance of each cell's coefficients.
+        least_squares: (cells, m) each cell's own estimate, NaN where its data determine none.
+        cell_noise_scales: (cells,) posterior mean of ν. All 1 under shared noise.
+        edge_scales: Posterior mean of τ for each of the graph's edges, or with `order=2` for each
+            second difference. It is large where the map jumps.
+        trace: "noise_sd", "smoothing" and any other number of the model, each (chain, draw), and
+            "coefficients", (chain, draw, kept cell, m).
+        kept_cells: The cells of trace["coefficients"].
+        averages: Posterior means of any further arrays of the model, by name.
+        diagnostics: `converged`, `warnings`, `rhat` and `ess`.
+        stopped_early: Whether the run was interrupted before it had all its draws.
+        model: The model, as given or as chosen.
+        solver: The solver that ran: "sweep", "cholesky", "splu" or "cg".
+        settings: The run's draws, warmup, chains and seed, and the version of tunefield.
+        design: The design, or None if each cell had its own.
+        graph: The graph.
+        metadata: Notes that are saved with the fit. Add anything that JSON can hold.
+    """
+
+    mean: Floats
+    covariance: Floats
+    least_squares: Floats
+    cell_noise_scales: Floats
+    edge_scales: Floats
+    trace: dict[str, Floats]
+    kept_cells: NDArray[np.intp]
+    averages: dict[str, Floats] = field(default_factory=dict)
+    diagnostics: Diagnostics
+    stopped_early: bool = False
+    model: Model
+    solver: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    design: Design | None
+    graph: Graph
+    metadata: dict[str, Any] = field(default_factory=dict)
+    _nuisance: NuisanceLaw
+    # (draws, cells, m) joint draws as (draw - mean) / sd, which single precision holds well.
+    _scores: NDArray[np.float32] | None = None
+
+    def __repr__(self) -> str:
+        chains, draws = self.trace["noise_sd"].shape
+        state = "converged" if self.diagnostics.converged else "not converged"
+        return (
+            f"<Fit of {len(self.mean):,} cells × {self.mean.shape[1]} coefficients, {chains} × "
+            f"{draws:,} draws by {self.solver}, {'stopped early' if self.stopped_early else state}>"
+        )
+
+    @cached_property
+    def sd(self) -> Floats:
+        """(cells, m) posterior standard deviation of the coefficients."""
+        return standard_deviations(self.covariance)
+
+    @property
+    def nuisance_mean(self) -> Floats:
+        """(cells, k) posterior mean of the nuisance coefficients, such as the baseline."""
+        return self._nuisance.mean
+
+    @property
+    def interval_method(self) -> Literal["quantiles", "moments"]:
+        """Where intervals come from: "quantiles" of draws, or on a large map "moments"."""
+        return "moments" if self._scores is None else "quantiles"
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """Return the (cells, m) lower and upper ends of equal-tailed credible intervals."""
+        tails = estimates.tail_probabilities(level)
+        if self._scores is None:
+            low, high = ndtri(tails)
+        else:
+            low, high = ends = np.empty((2, *self.mean.shape))
+            for part in estimates.chunks(len(self.mean), self._scores[:, 0].size):
+                draws = np.moveaxis(self._scores[:, part], 0, -1).copy()
+                ends[:, part] = estimates.quantiles(draws, tails)
+        return self.mean + low * self.sd, self.mean + high * self.sd
+
+    def draws(
+        self, cells: Any = None, *, size: int | None = None, nuisance: bool = False
+    ) -> Floats:
+        """Return (draws, cells, m) joint posterior draws, the same ones on every call.
+
+        They are spread over all chains, in no order; `trace` has draws in order. Where
+        `interval_method` is "moments", only the cells given to `tf.fit` as keep have draws.
+
+        Args:
+            cells: Cell numbers, a slice or a flag per cell. By default, all.
+            size: The most draws to return. By default, all that were kept.
+            nuisance: Whether to append the k nuisance coefficients to the m.
+        """
+        chosen = cell_numbers(cells, len(self.mean), "cells")
+        if self._scores is not None:
+            deviations = self._scores[_spread(len(self._scores), size), chosen] * self.sd[chosen]
+        elif np.isin(chosen, self.kept_cells).all():
+            order = np.argsort(self.kept_cells)
+            places = order[np.searchsorted(self.kept_cells, chosen, sorter=order)]
+            traced = np.concatenate(self.trace["coefficients"][:, :, places])
+            deviations = traced[_spread(len(traced), size)[:, 0]] - self.mean[chosen]
+        else:
+            raise InputError(
+                f"This map is too large to keep draws of all its {len(self.mean):,} cells. Use "
+                "mean and covariance, or fit again and name the cells that you need in keep."
+            )
+        draws = deviations + self.mean[chosen]
+        if nuisance:
+            return np.concatenate([draws, self._nuisance.draw(chosen, deviations)], axis=2)
+        return draws
+
+    def joint_moments(self, cells: Any = None) -> tuple[Floats, Floats]:
+        """Return the mean and covariance of the m coefficients, followed by the k of nuisance.
+
+        They are (cells, m + k) and (cells, m + k, m + k). cells is as for `draws`.
+        """
+        chosen = cell_numbers(cells, len(self.mean), "cells")
+        mean = np.hstack([self.mean[chosen], self.nuisance_mean[chosen]])
+        return mean, self._nuisance.joint_covariance(chosen, self.covariance[chosen])
+
+    def predict(self, design: Any, *, nuisance: Any = None) -> Floats:
+        """Return the (cells, trials) responses that the posterior mean expects.
+
+        A `Design` brings its own nuisance columns, so the prediction includes each cell's
+        baseline. A plain array gives the tuning alone, `mean @ design.T`, unless nuisance is
+        given too. For counts the result is a rate per unit of exposure, or for "binomial" a
+        probability, and always includes the baseline.
+
+        Args:
+            design: A `Design`, a (trials, m) array, or (cells, trials, m) for one per cell.
+            nuisance: (trials, k) or (cells, trials, k) values of the fit's nuisance columns.
+        """
+        return prediction.predict(self, design, nuisance)
+
+    def save(self, path: StrPath) -> None:
+        """Write a netCDF-4 file that `tf.load` and xarray read. It replaces path atomically."""
+        from tunefield.posterior.storage import save
+
+        save(self, path)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the summaries and traces, labelled by chain, draw, cell and coefficient."""
+        from tunefield.posterior.dataset import to_xarray
+
+        return to_xarray(self)
+
+
+def standard_deviations(covariance: Floats) -> Floats:
+    """Return the (cells, m) roots of the diagonals, which rounding may have left below zero."""
+    return np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+
+
+def cell_numbers(cells: Any, n_cells: int, name: str) -> NDArray[np.intp]:
+    """Return the cells that numbers, a slice, a flag per cell, or None for all, pick."""
+    if cells is None or isinstance(cells, slice):
+        return np.arange(*(cells or slice(None)).indices(n_cells))
+    try:
+        numbers = np.atleast_1d(cells)
+    except ValueError:  # ragged
+        numbers = np.array([None])
+    if numbers.dtype.kind == "b" and numbers.shape == (n_cells,):
+        return np.flatnonzero(numbers)
+    if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):
+        raise InputError(
+            f"{name} must be a list of cell numbers, a slice, or a flag for each of the "
+            f"{n_cells} cells, but it has shape {np.shape(numbers)} and type {numbers.dtype}."
+        )
+    numbers = numbers.astype(np.intp)
+    if (absent := numbers[(numbers < 0) | (numbers >= n_cells)]).size:
+        raise InputError(
+            f"{name} names cell {absent[0]}, but the cells are numbered 0 to {n_cells - 1}."
+        )
+    return numbers
+
+
+def _spread(count: int, size: int | None) -> NDArray[np.intp]:
+    """Return a column of at most size numbers, evenly spread below count."""
+    size = count if size is None else min(count, whole_number(size, "size", minimum=1))
+    return (np.arange(size) * count // size)[:, None]

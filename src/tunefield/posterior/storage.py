@@ -1,0 +1,244 @@
+"""Save a Fit as netCDF-4, and load it. docs/result-format.md describes the file."""
+
+import io
+import json
+import os
+import zlib
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from tunefield._atomic import StrPath, check_destination, replacing
+from tunefield._memory import require_memory
+from tunefield.designs import Design
+from tunefield.errors import InputError
+from tunefield.graphs import Graph
+from tunefield.io._files import reading
+from tunefield.model import Model
+from tunefield.posterior.dataset import Variables, attributes, labelled_arrays, own_dimensions
+from tunefield.posterior.diagnostics import Diagnostics
+from tunefield.posterior.fit import Fit
+from tunefield.posterior.nuisance import NuisanceLaw
+
+FORMAT_VERSION = 1
+_RECORD = "internal/record"
+_SUMMARIES = ("mean", "covariance", "least_squares", "cell_noise_scales", "edge_scales")
+_LAW = ("slope", "covariance", "scale")
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def save(fit: Fit, path: StrPath) -> None:
+    """Do what `Fit.save` describes."""
+    import h5netcdf
+
+    destination = check_destination(path, "path")
+    variables = labelled_arrays(fit)
+    for name, values in _further_arrays(fit).items():
+        variables[name] = (own_dimensions(name.partition("/")[2], values), values)
+    record = _record(fit, variables)
+    variables[_RECORD] = (("record_0",), record)
+    # Built in memory, because HDF5 does not recover from a write that fails.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as root:
+        root.attrs.update(attributes(fit), format="tunefield fit", format_version=FORMAT_VERSION)
+        root.attrs["record_checksum"] = _checksum(record)
+        for name, (dimensions, values) in variables.items():
+            _write_variable(root, name, dimensions, values)
+    with replacing(destination) as file:
+        file.write(image.getbuffer())
+
+
+def load(path: StrPath) -> Fit:
+    """Read a fit that `Fit.save` or `tunefield fit` wrote.
+
+    Args:
+        path: The file, or a folder that holds fit.nc.
+
+    Raises:
+        InputError: If the file is missing, damaged, or in a newer format.
+    """
+    import h5py
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a saved fit, not {type(path).__name__}.")
+    source = Path(path, "fit.nc") if Path(path).is_dir() else Path(path)
+    with reading(source, "a saved fit"), h5py.File(source, "r", locking=False) as root:
+        if "format_version" not in root.attrs or _RECORD not in root:
+            raise InputError(f"{source} is not a saved fit. Give a file that Fit.save wrote.")
+        check_version(np.asarray(root.attrs["format_version"]).item(), FORMAT_VERSION, source)
+        require_memory(source.stat().st_size, f"Loading {source}", "Open it with xarray instead.")
+        checksum = np.asarray(root.attrs["record_checksum"]).item()
+        record = json.loads(_read_array(root, _RECORD, checksum).tobytes())
+        arrays = {name: _read_array(root, name, crc) for name, crc in record["checksums"].items()}
+        return _restore_fit(record, arrays, source)
+
+
+def check_version(version: int, newest: int, path: Path) -> None:
+    """Refuse a file in a format that came after this release."""
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, but this tunefield reads only up to {newest}. "
+            "Upgrade tunefield."
+        )
+
+
+def restore_model(description: dict[str, Any], path: Path) -> Model:
+    """Return the Model of a file. Fields that were added since it was written take defaults."""
+    if unknown := sorted(description.keys() - {field.name for field in fields(Model)}):
+        raise InputError(
+            f"The model in {path} has a setting, {unknown[0]}, from a newer tunefield. Upgrade it."
+        )
+    return Model(**description)
+
+
+def encode_json(record: dict[str, Any]) -> NDArray[np.uint8]:
+    """Return the bytes of a record's JSON. NumPy values become lists and numbers."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        raise TypeError(f"it holds a {type(value).__name__}")
+
+    try:
+        return np.frombuffer(json.dumps(record, default=plain).encode(), np.uint8)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The fit's metadata cannot be saved: {error}. Use text, numbers, lists and dicts."
+        ) from None
+
+
+def _further_arrays(fit: Fit) -> Arrays:
+    """Return the arrays that go in groups, by their paths."""
+    graph = fit.graph
+    arrays = {f"internal/nuisance_{name}": getattr(fit._nuisance, name) for name in _LAW}
+    arrays |= {"internal/scores": fit._scores, "graph/edges": graph.edges}
+    arrays |= {"graph/positions": graph.positions}
+    if graph.mask is not None:
+        arrays["graph/mask"] = graph.mask.view(np.uint8)
+    for name in ("matrix", "null_basis"):
+        if getattr(graph, name) is not None:
+            rows = sparse.csr_array(getattr(graph, name))
+            arrays |= {f"graph/{name}_{part}": getattr(rows, part) for part in _SPARSE_PARTS}
+    if fit.design is not None:
+        arrays |= {"design/matrix": fit.design.matrix, "design/nuisance": fit.design.nuisance}
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def _record(fit: Fit, variables: Variables) -> NDArray[np.uint8]:
+    """Return everything that is not an array of numbers."""
+    graph = fit.graph
+    design = None if fit.design is None else fit.design.describe()
+    if design is not None:
+        for name in ("conditions", "groups"):
+            design[name] = _describe_labels(getattr(fit.design, name))
+    shapes = {n: getattr(getattr(graph, n), "shape", None) for n in ("matrix", "null_basis")}
+    numeric = {name: values for name, (_, values) in variables.items() if values.dtype.kind != "U"}
+    return encode_json(
+        {
+            "model": asdict(fit.model),
+            "solver": fit.solver,
+            "settings": fit.settings,
+            "stopped_early": fit.stopped_early,
+            "diagnostics": asdict(fit.diagnostics),
+            "metadata": fit.metadata,
+            "graph": {"n_cells": graph.n_cells, "rank": graph.rank, "shapes": shapes},
+            "design": design,
+            "trace": list(fit.trace),
+            "averages": list(fit.averages),
+            "checksums": {name: _checksum(values) for name, values in numeric.items()},
+        }
+    )
+
+
+def _describe_labels(labels: NDArray[Any] | None) -> dict[str, Any] | None:
+    if labels is None:
+        return None
+    if labels.dtype.kind == "S":
+        values = np.char.decode(labels, "latin-1")
+    else:
+        values = labels.astype(np.int64) if labels.dtype.kind in "mM" else labels
+    return {"dtype": labels.dtype.str, "values": values}
+
+
+def _restore_labels(description: dict[str, Any] | None) -> NDArray[Any] | None:
+    if description is None:
+        return None
+    dtype, values = np.dtype(description["dtype"]), description["values"]
+    return np.array(np.char.encode(values, "latin-1") if dtype.kind == "S" else values, dtype)
+
+
+def _write_variable(
+    root: Any, path: str, dimensions: tuple[str, ...], values: NDArray[Any]
+) -> None:
+    import h5py
+
+    folder, _, name = path.rpartition("/")
+    if folder and folder not in root.groups:
+        root.create_group(folder)
+    group = root.groups[folder] if folder else root
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in group.dimensions:
+            group.dimensions[dimension] = size
+    dtype = values.dtype
+    if dtype.kind == "U":  # HDF5's strings hold neither NUL nor broken Unicode
+        texts = [text.replace("\0", " ").encode(errors="replace") for text in values.tolist()]
+        values, dtype = np.array(texts, object), h5py.string_dtype()
+    variable = group.create_variable(name, dimensions, dtype)
+    if values.size:
+        variable[...] = values
+
+
+def _checksum(values: NDArray[Any]) -> int:
+    little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    return zlib.crc32(little.ravel().data)
+
+
+def _read_array(root: Any, name: str, checksum: int) -> NDArray[Any]:
+    values = np.asarray(root[name][...])
+    if _checksum(values) != checksum:
+        raise ValueError(f"the checksum of {name} is wrong")
+    return values
+
+
+def _restore_fit(record: dict[str, Any], arrays: Arrays, path: Path) -> Fit:
+    law = (arrays[f"internal/nuisance_{name}"] for name in _LAW)
+    summaries: dict[str, Any] = {name: arrays[name] for name in _SUMMARIES}
+    return Fit(
+        **summaries,
+        **{name: record[name] for name in ("solver", "settings", "stopped_early", "metadata")},
+        trace={name: arrays[name] for name in record["trace"]},
+        kept_cells=arrays["kept_cell"],
+        averages={name: arrays[f"mean_{name}"] for name in record["averages"]},
+        diagnostics=Diagnostics(**record["diagnostics"]),
+        model=restore_model(record["model"], path),
+        design=_restore_design(record["design"], arrays),
+        graph=_restore_graph(record["graph"], arrays),
+        _nuisance=NuisanceLaw(arrays["nuisance_mean"], *law),
+        _scores=arrays.get("internal/scores"),
+    )
+
+
+def _restore_design(description: dict[str, Any] | None, arrays: Arrays) -> Design | None:
+    if description is None:
+        return None
+    labels = (_restore_labels(description[name]) for name in ("conditions", "groups"))
+    return Design.restore(
+        description, arrays["design/matrix"], arrays.get("design/nuisance"), *labels
+    )
+
+
+def _restore_graph(description: dict[str, Any], arrays: Arrays) -> Graph:
+    parts: dict[str, Any] = {n: arrays.get(f"graph/{n}") for n in ("edges", "positions", "mask")}
+    for name, shape in description["shapes"].items():
+        if shape is not None:
+            entries = tuple(arrays[f"graph/{name}_{part}"] for part in _SPARSE_PARTS)
+            parts[name] = sparse.csr_array(entries, shape=tuple(shape))
+    return Graph(n_cells=description["n_cells"], rank=description["rank"], **parts)
