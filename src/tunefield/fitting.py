@@ -1,0 +1,142 @@
+"""tf.fit: check the input, choose a model, and sample its posterior."""
+
+import warnings
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from tunefield._arrays import Seed, one_of
+from tunefield._atomic import StrPath
+from tunefield.errors import FitWarning, InputError
+from tunefield.graphs.graph import Graph, check_graph
+from tunefield.model import Model
+from tunefield.observations import Observations, check_observations
+from tunefield.posterior.fit import Fit
+from tunefield.sampling.checkpoint import Checkpoint
+from tunefield.sampling.plan import Plan, plan_run, require_room
+from tunefield.sampling.problem import Problem
+from tunefield.sampling.run import run_chains
+
+
+def fit(
+    responses: Any,
+    design: Any,
+    graph: Graph,
+    *,
+    nuisance: ArrayLike | None = None,
+    conditions: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    model: Model | Literal["auto"] = "auto",
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int | None = None,
+    solver: Literal["auto", "cholesky", "sweep", "cg"] = "auto",
+    threads: int | None = None,
+    rng: Seed = None,
+    keep: Any = None,
+    progress: bool | None = None,
+    checkpoint: StrPath | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Fit:
+    """Sample the posterior of a tuning map, in which neighbouring cells share what they know.
+
+    Ctrl-C returns the draws so far, with `stopped_early` set. In warm-up there are none, and it
+    is raised as usual. Each reason to distrust the result is given as a `FitWarning`.
+
+    Args:
+        responses: (cells, trials), NaN where missing, or a list with one array per cell.
+        design: A `Design`, a (trials, m) array, or one array per cell.
+        graph: Which cells are neighbours. See `tf.graphs`.
+        nuisance: (trials, k) columns that each cell fits alone, such as a baseline or drift.
+        conditions: (trials,) labels that are equal where the stimulus is.
+        groups: (trials,) each trial's repeat or run.
+        exposure: For counts, each trial's duration, or for "binomial" its number of tries.
+        model: A `Model`, or "auto" to choose one from the data.
+        draws: Draws of each chain, after warm-up. By default 1,000, which is doubled while the
+            chains have not converged, up to 16,000 or a couple of minutes' work.
+        warmup: Iterations of each chain to discard. By default 500.
+        chains: By default 4, or 2 above 20,000 coefficients in all, or 1 above 4 million.
+        solver: How the coefficients are drawn. All sample the same posterior.
+        threads: The most threads to use. They never change the result.
+        rng: A seed or a Generator. Without one, the seed that was used is in `settings`.
+        keep: The cells whose every draw goes in `trace["coefficients"]`: numbers, a slice or a
+            flag per cell. By default, none.
+        progress: Whether to show a bar. By default only a long fit does, on a terminal or in a
+            notebook.
+        checkpoint: A file in which to save the run as it goes. The same call resumes from it, and
+            a call with more draws extends it.
+        checkpoint_seconds: The time between saves.
+
+    Raises:
+        InputError: If the input is wrong, or the fit would not fit in memory.
+    """
+    check_graph(graph)
+    if not isinstance(model, Model) and not (isinstance(model, str) and model == "auto"):
+        raise InputError(f'model must be a tf.Model or "auto", not {model!r}.')
+    one_of(solver, "solver", ("auto", "cholesky", "sweep", "cg"))
+    observations = check_observations(
+        responses,
+        design,
+        nuisance=nuisance,
+        conditions=conditions,
+        groups=groups,
+        exposure=exposure,
+        n_cells=graph.n_cells,
+    )
+    plan = plan_run(
+        observations, draws=draws, warmup=warmup, chains=chains, keep=keep, threads=threads, rng=rng
+    )
+    require_room(observations, graph, plan)
+
+    saved, metadata = None, {}
+    chosen_model: Model | str = model
+    chosen_solver: str = solver
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, checkpoint_seconds, observations, graph, model, solver, plan)
+        plan, metadata = saved.plan, saved.metadata
+        chosen_model, chosen_solver = saved.model, saved.solver
+    if not isinstance(chosen_model, Model):
+        chosen_model, notes = _choose_model(observations, graph, plan)
+        metadata.update(notes)
+
+    problem = Problem(observations, graph, chosen_model, solver=chosen_solver)
+    require_room(observations, graph, plan, problem)
+    result = run_chains(problem, plan, progress, saved)
+    result.metadata.update(metadata)
+    for warning in result.diagnostics.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return result
+
+
+def fit_problem(
+    problem: Problem,
+    *,
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int | None = None,
+    threads: int | None = None,
+    rng: Seed = None,
+    keep: Any = None,
+    progress: bool | None = False,
+) -> Fit:
+    """Fit a problem that is already set up, as one step of a larger job.
+
+    It gives no warnings, and raises Ctrl-C, so that the job never goes on with a partial fit.
+    """
+    observations = problem.observations
+    plan = plan_run(
+        observations, draws=draws, warmup=warmup, chains=chains, keep=keep, threads=threads, rng=rng
+    )
+    require_room(observations, problem.graph, plan, problem)
+    result = run_chains(problem, plan, progress)
+    if result.stopped_early:
+        raise KeyboardInterrupt
+    return result
+
+
+def _choose_model(
+    observations: Observations, graph: Graph, plan: Plan
+) -> tuple[Model, dict[str, Any]]:
+    """Return the model that "auto" stands for, and what the fit's metadata should say of it."""
+    return Model(), {}

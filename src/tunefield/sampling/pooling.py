@@ -1,0 +1,170 @@
+"""Pool the chains' summaries into a Fit, in the user's order and basis."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import tunefield
+from tunefield._arrays import Floats
+from tunefield.posterior.diagnostics import Diagnostics
+from tunefield.posterior.estimates import chunks
+from tunefield.posterior.fit import Fit, standard_deviations
+from tunefield.posterior.nuisance import NuisanceLaw
+from tunefield.sampling.plan import Plan
+
+if TYPE_CHECKING:
+    from tunefield.sampling.problem import Problem
+
+Snapshots = Sequence[dict[str, NDArray[Any]]]
+
+# Of the degrees of freedom that the prior can take away, a collapsed fit is left less than this.
+_COLLAPSED = 0.01
+
+
+def pool(
+    problem: "Problem",
+    plan: Plan,
+    chains: Snapshots,
+    trace: dict[str, Floats],
+    diagnostics: Diagnostics,
+    *,
+    stopped_early: bool,
+) -> Fit:
+    """Return the Fit of chains that have the same number of draws. trace lacks coefficients."""
+    n_cells, m = problem.n_cells, problem.n_coefficients
+    mean, covariance = pooled_moments(chains, problem.order, problem.rotation)
+    if "noise" in chains[0]:
+        cell_scales, noise_variances = _reordered(_average(chains, "noise"), problem.order)
+    else:
+        cell_scales = np.ones(n_cells)
+        noise_variances = np.broadcast_to(np.mean(trace["noise_sd"] ** 2), n_cells)
+    averages = {
+        name.removeprefix("average/"): _average(chains, name)
+        for name in chains[0]
+        if name.startswith("average/")
+    }
+    first_kept = chains[0]["picked"].shape[1] - len(plan.keep) * m
+    kept = np.stack([chain["picked"][:, first_kept:] for chain in chains])
+    kept = kept.reshape(*kept.shape[:2], len(plan.keep), m)
+    n_draws = kept.shape[1]
+    warnings = [*diagnostics.warnings, *_collapse_warnings(problem, covariance, noise_variances)]
+    if stopped_early:
+        warnings.insert(0, f"The fit was stopped early, after {n_draws:,} draws of each chain.")
+    return Fit(
+        mean=mean,
+        covariance=covariance,
+        edge_scales=_reordered(_average(chains, "edge_scales"), problem.edge_order),
+        least_squares=problem.least_squares(),
+        cell_noise_scales=cell_scales,
+        trace=trace | {"coefficients": _rotated(kept, problem.rotation)},
+        kept_cells=plan.keep,
+        averages=averages,
+        diagnostics=replace(diagnostics, warnings=warnings),
+        stopped_early=stopped_early,
+        model=problem.model,
+        solver=problem.solver,
+        settings={
+            "draws": n_draws,
+            "warmup": plan.warmup,
+            "chains": plan.chains,
+            "seed": plan.seed,
+            "version": tunefield.__version__,
+        },
+        design=problem.observations.labelled,
+        graph=problem.graph,
+        _nuisance=NuisanceLaw(*problem.nuisance(mean, noise_variances, averages)),
+        _scores=_scores(problem, chains, mean, covariance) if "joint" in chains[0] else None,
+    )
+
+
+def pooled_moments(
+    chains: Snapshots, order: NDArray[np.integer], rotation: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return the (cells, m) mean and (cells, m, m) covariance of all the chains' draws."""
+    m, n_cells = chains[0]["mean"].shape
+    n_draws = len(chains[0]["numbers"])
+    rows, columns = np.tril_indices(m)
+    packed = np.empty((m, m), np.intp)
+    packed[rows, columns] = packed[columns, rows] = np.arange(len(rows))
+    mean, covariance = np.empty((n_cells, m)), np.empty((n_cells, m, m))
+    for part in chunks(n_cells, m * m):
+        centre = sum(chain["mean"][:, part] for chain in chains) / len(chains)
+        total = np.zeros((len(rows), part.stop - part.start))
+        for chain in chains:
+            units = 1 / (chain["scales"][rows, None] * chain["scales"][columns, None])
+            for name in ("products", "carried"):
+                if name in chain:
+                    total += chain[name][:, part] * units
+            gaps = chain["mean"][:, part] - centre
+            total += n_draws * gaps[rows] * gaps[columns]
+        matrices = total[packed] / max(n_draws * len(chains) - 1, 1)
+        if rotation is not None:
+            matrices = rotation @ np.tensordot(rotation, matrices, 1)
+            matrices = (matrices + matrices.swapaxes(0, 1)) / 2
+        mean[order[part]] = _rotated(np.transpose(centre), rotation)
+        covariance[order[part]] = matrices.T
+    return mean, covariance
+
+
+def _scores(
+    problem: "Problem", chains: Snapshots, mean: Floats, covariance: Floats
+) -> NDArray[np.float32]:
+    """Return the (draws, cells, m) joint draws, as standard scores."""
+    sd = standard_deviations(covariance)
+    precision = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0).T
+    place = np.argsort(problem.order)
+    n_slots = len(chains[0]["joint"])
+    scores = np.empty((len(chains), n_slots, *mean.shape), np.float32)
+    for chain, out in zip(chains, scores, strict=True):
+        for part in chunks(n_slots, mean.size):
+            draws = chain["joint"][part] / chain["scales"][:, None] + chain["centre"]
+            if problem.rotation is not None:
+                draws = problem.rotation @ draws
+            out[part] = ((draws.take(place, axis=2) - mean.T) * precision).mT
+    return scores.reshape(-1, *mean.shape)
+
+
+def _collapse_warnings(
+    problem: "Problem", covariance: Floats, noise_variances: Floats
+) -> list[str]:
+    """Say whether the paper's normalization has driven λ so high that the data count for nothing.
+
+    The fit's degrees of freedom are Σ tr(Gᵢ Cov βᵢ) / (σνᵢ)², and a flat map has m for each
+    dimension of the operator's null space.
+    """
+    model, graph, statistics = problem.model, problem.prior_graph, problem.statistics
+    learnt = model.smoothing in (None, "em") and model.likelihood == "gaussian"
+    if model.normalization != "edges" or graph.n_edges == graph.rank or not learnt:
+        return []
+    degrees = np.einsum("...ij,...ij->...", statistics.gram, covariance) / noise_variances
+    if statistics.multiplicity is not None:
+        degrees *= statistics.multiplicity
+    flat = problem.n_coefficients * (graph.n_cells - graph.rank)
+    if degrees.sum() - flat >= _COLLAPSED * (statistics.rank.sum() - flat):
+        return []
+    return [
+        "The map has collapsed: it is almost flat, and its intervals may be far too narrow. With "
+        'normalization="edges", the smoothing runs away on a graph with loops when the signal is '
+        'weak. Use normalization="rank".'
+    ]
+
+
+def _average(chains: Snapshots, name: str) -> Floats:
+    total = np.zeros(chains[0][name].shape)
+    for chain in chains:
+        total += chain[name]
+    total /= len(chains)
+    return total
+
+
+def _reordered(values: Floats, order: NDArray[np.integer]) -> Floats:
+    result = np.empty_like(values)
+    result[..., order] = values
+    return result
+
+
+def _rotated(coefficients: Floats, rotation: Floats | None) -> Floats:
+    return coefficients if rotation is None else coefficients @ rotation.T
