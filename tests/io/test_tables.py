@@ -49,6 +49,8 @@ SAVED_AS = {
     "unicode minus": LONG.replace("-", "−"),
     "missing as NA": LONG.replace(",\n", ",NA\n"),
     "row of units": with_header("cell,x,y,trial,orientation,response\n,um,um,,(deg),(a.u.)"),
+    "row of dashes": with_header("cell,x,y,trial,orientation,response\n-,um,um,-,-,-"),
+    "full-width digits": LONG.replace("0.25", "０．２５"),
     "no final line end": LONG.rstrip(),
 }
 
@@ -95,6 +97,7 @@ def test_workbook(tmp_path):
         ("roi,x,y,0,90\n4,1.5,2,0.25,-1.125\n2,3,4.5,,1250.5\n", [4, 2]),
         ("roi,t10,t9,note\n4.0,-1.125,0.25,ok\n2.0,1250.5,,\n", [4, 2]),
         ("trial,orientation,a,b\n1,0,0.25,\n2,22.5,-1.125,1250.5\n", ["a", "b"]),
+        ("trial,a,b\n-,-,-\n1,0.25,\n2,-1.125,1250.5\n", ["a", "b"]),
         (",time,5,9\n0,0.0,0.25,\n1,0.1,-1.125,1250.5\n", [5, 9]),
         ("0.25,-1.125\nNaN,1250.5\n", [0, 1]),
         ("0,25;-1,125\nNaN;1250,5\n", [0, 1]),
@@ -147,6 +150,8 @@ def test_an_ambiguous_number_needs_its_decimal_mark(tmp_path):
     ("text", "message"),
     [
         (LONG[:-8], "row 5.*truncated"),
+        (LONG + "c,0,0,1,0,0.7", "row 6.*1 rows short.*truncated"),
+        (LONG.replace("Zoë,3,4.5,1", "ZOË,3,4.5,1"), "also spelled"),
         (LONG + '"c,1', "truncated"),
         (LONG.replace("0.25", "0,25"), "row 2.*7 fields"),
         (LONG.replace("0.25", "high"), "row 2.*'high'"),

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 MISSING = frozenset(("", "na", "n/a", "nan", "#n/a", "null", "none", "<na>", "-", "–", "—", "."))
 
-_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_TIDY = str.maketrans("−–’\u00a0\u202f\u2009０１２３４５６７８９．－＋", "--'   0123456789.-+")
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:

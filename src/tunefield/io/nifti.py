@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tunefield._arrays import real_number
 from tunefield.errors import InputError
 from tunefield.io._files import listing, optional_library, reading
 from tunefield.io._movie import Movie, Span, end_to_end
+from tunefield.io._numbers import parse
 from tunefield.io.recording import Recording
 from tunefield.io.stimuli import join_runs
 from tunefield.io.table_files import decode, read_table
@@ -116,8 +118,11 @@ def _repetition_time(image: Any, path: Path) -> float | None:
     sidecar = path.with_name(_stem(path) + ".json")
     if sidecar.exists():
         with reading(sidecar, "JSON"):
-            if stated := json.loads(decode(sidecar.read_bytes())).get("RepetitionTime"):
-                return float(stated)
+            stated = json.loads(decode(sidecar.read_bytes())).get("RepetitionTime")
+        if stated is not None:
+            seconds = parse(str(stated).strip(), ".")
+            name = f"RepetitionTime in {sidecar}"
+            return real_number(stated if seconds is None else seconds, name, minimum=0, strict=True)
     # Through its decimal text, so that the header's single-precision 0.72 is 0.72.
     step = float(str(image.header.get_zooms()[3]))
     return step * _SECONDS.get(image.header.get_xyzt_units()[1], 0) or None

@@ -63,6 +63,7 @@ def read(
     channels: int | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    covariates: Sequence[str] | None = None,
 ) -> Recording:
     """Read a recording: suite2p, NWB, CaImAn, MATLAB, TIFF, NIfTI, NumPy, HDF5 or a table.
 
@@ -85,6 +86,7 @@ def read(
         channels: how many channels a TIFF interleaves, if it does not say.
         decimal: "." or ",", for a table whose numbers do not settle it.
         sheet: the sheet of a workbook.
+        covariates: in a table with a column per cell, other numeric columns, such as speed.
     """
     paths = _paths(path)
     if neuropil is not None:
@@ -98,6 +100,7 @@ def read(
         "channel": channel,
         "channels": channels,
         "sheet": sheet,
+        "covariates": [covariates] if isinstance(covariates, str) else covariates,
     }
     reader, source = _reader(paths, variable)
     accepted = inspect.signature(reader).parameters

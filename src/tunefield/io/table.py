@@ -97,6 +97,7 @@ class Table(Mapping[str, NDArray[Any]]):
     decimal: str | None = None  # as the user gave it
     usual_decimal: str | None = "."  # where no cell proves one; None if both are plausible
     has_header: bool = True
+    ends_mid_line: bool = False  # as a truncated file does, though some whole ones do too
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Any], origin: str) -> "Table":
@@ -238,6 +239,11 @@ class Table(Mapping[str, NDArray[Any]]):
         return self._decimal == "," or bool(
             _numbers.decimal_marks(chain.from_iterable(self.columns.values()))
         )
+
+
+def spelling_key(label: str) -> str:
+    """Return what is left of a name without its letter case, width, spacing and final stop."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 def as_cell(value: Any) -> Cell:

@@ -43,7 +43,14 @@ def read_table(
     rows, delimiter = read_rows(path, sheet)
     columns, lines, has_header = _columns(rows, path)
     usual = None if delimiter == ";" else "."
-    return Table(columns, str(path), lines, decimal, usual, has_header)
+    ends_mid_line = delimiter is not None and _ends_mid_line(path)
+    return Table(columns, str(path), lines, decimal, usual, has_header, ends_mid_line)
+
+
+def _ends_mid_line(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 8))
+        return not file.read().rstrip(b"\0\x1a ").endswith((b"\n", b"\r"))
 
 
 def read_rows(path: Path, sheet: str | None = None) -> tuple[list[Row], str | None]:
@@ -172,9 +179,15 @@ def _is_data(cells: list[Cell]) -> bool:
 
 
 def _is_units_row(cells: list[Cell]) -> bool:
-    return all(
-        c == "" or split_heading(f"of {c}")[1] or str(c)[0] in "([" for c in cells
-    ) and not any(re.search("[0-9]", str(cell)) for cell in cells)
+    units = [str(cell) for cell in cells if _unit_text(cell)]
+    stated = all(split_heading(f"of {unit}")[1] or unit[0] in "([" for unit in units)
+    # A lone dash is a missing value.
+    return stated and not re.search("[0-9]", "".join(units)) and bool(units or len(cells) > 1)
+
+
+def _unit_text(cell: Cell) -> str:
+    """Return a cell of a row of units, where a dash stands for none."""
+    return str(cell).strip("-–—")
 
 
 def _refuse_summary_row(body: list[Row], path: Path) -> None:
@@ -217,7 +230,7 @@ def _columns(rows: list[Row], path: Path) -> tuple[dict[str, list[Cell]], list[i
         body = [row for row in rows[:first] if _is_data(row[1])] + rows[first:]
     body = [row for row in body if not has_header or row[1] != header]  # files pasted together
     if has_header and body and _is_units_row(body[0][1]):
-        units = (body.pop(0)[1] + [""] * len(header))[: len(header)]
+        units = ([*map(_unit_text, body.pop(0)[1])] + [""] * len(header))[: len(header)]
         header = [
             f"{name} {unit}" if unit else name for name, unit in zip(header, units, strict=True)
         ]

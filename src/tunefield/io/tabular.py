@@ -1,6 +1,7 @@
 """Responses in a table: long (a row per cell and trial) or wide (a row per cell, or per trial)."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from tunefield.io._files import listing, natural_order
 from tunefield.io.axes import parse_axes
 from tunefield.io.positions import coordinate_columns, table_positions
 from tunefield.io.recording import Recording, noted
-from tunefield.io.table import SECONDS, Table, as_ids, role_of, split_heading
+from tunefield.io.table import SECONDS, Cell, Table, as_ids, role_of, spelling_key, split_heading
 from tunefield.io.table_files import read_table
 
 _STIMULUS_ROLES = ("condition", "orientation", "direction", "angle", "category", "blank")
@@ -28,6 +29,7 @@ def read_tabular(
     axes: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    covariates: Sequence[str] = (),
 ) -> Recording:
     """Read a table of responses. variable names a long table's column of responses."""
     table = read_table(path, decimal=decimal, sheet=sheet)
@@ -37,13 +39,13 @@ def read_tabular(
         order = parse_axes(axes)
         if len(order) != 2 or "cells" not in order:
             raise InputError("For a table, `axes` is 'cells,trials' or 'trials,cells'.")
-        return _row_per_cell(table) if order[0] == "cells" else _row_per_trial(table)
+        return _row_per_cell(table) if order[0] == "cells" else _row_per_trial(table, covariates)
     if response and (cell or coordinate_columns(table)):
         return _long(table, cell, response)
     if cell or coordinate_columns(table) or not table.has_header:
         return _row_per_cell(table)
-    if table.find(*_TRIAL_ROLES):
-        return _row_per_trial(table)
+    if covariates or table.find(*_TRIAL_ROLES):
+        return _row_per_trial(table, covariates)
     raise InputError(
         f"{path} has the columns {listing(table)}, which do not say whether a row is a cell or a "
         "trial. Name a column 'cell' or 'trial', or set `axes` to 'cells,trials' or 'trials,cells'."
@@ -77,11 +79,21 @@ def _row_per_cell(table: Table) -> Recording:
         raise InputError(f"{table.origin} has no columns of responses, only {listing(table)}.")
     responses = np.column_stack([table.numbers(heading) for heading in trials])
     recording = Recording(responses, ids, "table", positions=table_positions(table))
+    # Headings such as 0, 45, 90 or face, house are stimuli; 1, 2, 3 and t1, t2 only count.
+    headings = [re.sub(r" \(column \d+\)$", "", heading) for heading in trials]
+    counts = headings in ([str(k + first) for k in range(len(trials))] for first in (0, 1))
+    if table.has_header and not counts and (len(stems) > 1 or None in stems):
+        columns: dict[str, list[Cell]] = {"heading": [*headings]}
+        stimuli = Table(
+            columns, f"the headings of {table.origin}", range(1, len(trials) + 1), table.decimal
+        )
+        recording = replace(recording, stimuli=stimuli)
     return noted(recording, f"Read a row per cell, with trials {trials[0]!r} to {trials[-1]!r}.")
 
 
-def _row_per_trial(table: Table) -> Recording:
-    described = [name for name in table if role_of(name) in _TRIAL_ROLES or table.is_text(name)]
+def _row_per_trial(table: Table, covariates: Sequence[str]) -> Recording:
+    named = [table.named(name) for name in covariates]
+    described = [n for n in table if n in named or role_of(n) in _TRIAL_ROLES or table.is_text(n)]
     cells = [name for name in table if name not in described and name != _unnamed_first(table)]
     if not cells:
         raise InputError(
@@ -160,7 +172,39 @@ def _long(table: Table, cell: str | None, response: str) -> Recording:
     note = f"Read a long table, with responses in {response!r}."
     if absent := responses.size - table.n_rows:
         note += f" {absent:,} of {responses.size:,} pairs of a cell and a trial have no row."
+        _refuse_split_cells(table, names[first_rows], first_rows, ~np.isnan(responses))
+        if _stops_short(cells, trials):
+            if table.ends_mid_line:
+                raise InputError(
+                    f"{table.place(-1)}: the file stops in this row, {absent:,} rows short of a "
+                    "full table, so it looks truncated. If it is whole, end it with a line break."
+                )
+            note += " All would be at its end: is the file truncated?"
     return noted(recording, note)
+
+
+def _stops_short(cells: NDArray[Any], trials: NDArray[Any]) -> bool:
+    """Return whether the only rows absent are the last of the last cell, or of the last trial."""
+    for outer, inner in ((cells, trials), (trials, cells)):
+        counts = np.bincount(outer)
+        rows = np.flatnonzero(outer == outer[-1])
+        in_blocks = np.count_nonzero(np.diff(outer)) == len(counts) - 1
+        others_full = (np.delete(counts, outer[-1]) == inner.max() + 1).all()
+        if in_blocks and others_full and (inner[rows] == inner[: len(rows)]).all():
+            return True
+    return False
+
+
+def _refuse_split_cells(table: Table, ids: Any, first_rows: Any, observed: Any) -> None:
+    """Refuse two spellings of one id, which would make two cells that each lack some trials."""
+    seen: dict[str, int] = {}
+    for cell, name in enumerate(ids.tolist()):
+        other = seen.setdefault(spelling_key(str(name)), cell)
+        if other != cell and not (observed[cell] & observed[other]).any():
+            raise InputError(
+                f"{table.place(first_rows[cell])}: cell {name!r} is also spelled "
+                f"{str(ids[other])!r}. Spell it one way."
+            )
 
 
 def _occurrence(codes: NDArray[Any]) -> NDArray[np.int64]:

@@ -12,7 +12,7 @@ from tunefield.errors import InputError
 from tunefield.io._files import listing
 from tunefield.io._numbers import MISSING, parse
 from tunefield.io.recording import Recording
-from tunefield.io.table import Table, as_cell, split_heading
+from tunefield.io.table import Table, as_cell, role_of, spelling_key, split_heading
 from tunefield.io.trials import Clock
 from tunefield.workflow.settings import DESIGNS, Settings
 
@@ -180,6 +180,8 @@ def _stimulus_columns(kind: str, table: Table, settings: Settings) -> list[str]:
         return [table.named(name) for name in settings.column]
     if name := table.find(*_ROLES.get(kind, ())):
         return [name]
+    if len(table) == 1 and role_of(only := next(iter(table))) is None:
+        return [only]
     raise InputError(
         f"Which column of {table.origin} holds the stimulus for the {kind} design? Set `column` "
         f"to one of: {listing(table, 20)}."
@@ -217,9 +219,9 @@ def _labels(table: Table, name: str, blank: Any) -> Any:
                 f"{table.place(row)}: {name!r} is missing. Fill it in, or if such rows are blank "
                 f"trials, set `blank` to {table.labels(name)[row] or 'nan'}."
             )
-        if spellings.setdefault(label.casefold(), label) != label:
+        if (first := spellings.setdefault(spelling_key(label), label)) != label:
             raise InputError(
-                f"{table.place(row)}: {label!r} is also spelled {spellings[label.casefold()]!r} in "
+                f"{table.place(row)}: {label!r} is also spelled {first!r} in "
                 f"{name!r}. Spell one category one way, or give two different names."
             )
     return labels

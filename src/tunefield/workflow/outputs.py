@@ -37,7 +37,11 @@ def write_result(fit: "Fit", recording: Recording, settings: Settings, out: Path
             write_maps(staging / folder.MAPS, numbers, recording.mask, recording.geometry)
         if maps.has_room_for_pinwheels(fit):
             found = maps.pinwheels(fit, draws=40, level=settings.level or 0.95)
-            columns = {"y": found.centres[:, 0], "x": found.centres[:, 1], "sign": found.signs}
+            columns: Columns = {
+                "y": found.centres[:, 0],
+                "x": found.centres[:, 1],
+                "sign": found.signs,
+            }
             columns |= {"probability": found.probability, "radius": found.radius}
             write_cells(staging / folder.PINWHEELS, columns)
         if settings.report is not False:

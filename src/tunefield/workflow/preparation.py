@@ -12,6 +12,7 @@ from tunefield.errors import InputError
 from tunefield.graphs import Graph
 from tunefield.io._numbers import parse
 from tunefield.io.recording import Recording, noted
+from tunefield.io.table_files import SUFFIXES
 from tunefield.io.trials import to_changes
 from tunefield.workflow import designing
 from tunefield.workflow.joining import make_graph
@@ -45,6 +46,14 @@ def read_input(settings: Settings) -> Recording:
     options = settings.given("reading")
     if "input" not in options:
         raise InputError("There is nothing to read. Give `input`, a file or folder of responses.")
+    if settings.stimuli is None and options["input"][0].lower().endswith(SUFFIXES):
+        named = [
+            settings.groups,
+            None if parse(settings.exposure or "1", ".") else settings.exposure,
+        ]
+        for several in (settings.column, settings.nuisance, settings.conditions):
+            named += several or ()
+        options["covariates"] = [name for name in named if name]
     return io.read(options.pop("input"), **options)
 
 
@@ -87,7 +96,7 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
 
 
 def _is_circular(matrix: Floats) -> bool:
-    return matrix.shape[1] == 2 and np.allclose(np.hypot(*matrix.T), 1) and (matrix < 0).any()
+    return matrix.shape[1] == 2 and np.allclose(np.hypot(*matrix.T), 1) and bool(matrix.min() < 0)
 
 
 def _exposure(recording: Recording, given: str) -> Floats:

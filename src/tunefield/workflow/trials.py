@@ -78,9 +78,12 @@ def _described(recording: Recording, table: Table, settings: Settings) -> Record
             is_axis = role == "condition" and "stimuli" in parse_axes(settings.axes or "cells,t")
             if is_axis:
                 labels = labels.astype(int) + _first_stimulus(table, name, labels, settings)
+                numbers = table.numbers(name, missing=False).tolist()  # however they are spelled
+                table = replace(table, columns=table.columns | {name: numbers})
             if role == "condition" or len(set(labels)) == n_trials:
                 return _looked_up(recording, labels, table, name, partial=is_axis)
     if table.n_rows == n_trials:
+        _require_trial_order(table)
         return replace(recording, stimuli=table if own is None else _beside(table, own))
     if recording.is_frames or (has_onsets(table) and n_trials > 2 * table.n_rows):
         cure = (
@@ -97,6 +100,19 @@ def _described(recording: Recording, table: Table, settings: Settings) -> Record
         f"{table.origin} has {table.n_rows:,} rows, but the recording is read as {n_cells:,} cells "
         f"by {n_trials:,} {columns}. {cure}"
     )
+
+
+def _require_trial_order(table: Table) -> None:
+    """Refuse a table that was sorted by something else, since its rows are matched by place."""
+    name = table.find("trial")
+    if name is None or not table.is_numeric(name):
+        return
+    numbers = table.numbers(name, missing=False)
+    if len(np.unique(numbers)) == len(numbers) and (back := np.diff(numbers) < 0).any():
+        raise InputError(
+            f"{table.place(int(back.argmax()) + 1)}: the rows are not in the order of {name!r}. "
+            "Sort them by it; or if they are in the responses' order, remove that column."
+        )
 
 
 def _own_labels(recording: Recording, role: str) -> Any:
