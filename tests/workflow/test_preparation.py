@@ -103,6 +103,22 @@ def test_frames_become_trials():
         prepared("frames.npz", stimuli=name)
 
 
+def test_counts_are_summed_and_keep_their_exposure():
+    spikes = np.random.default_rng(0).poisson(2, (9, 160)) * (np.arange(9) > 0)[:, None]
+    np.savez("frames.npz", responses=spikes, positions=POSITIONS)
+    lengths = np.tile([3, 10], 8)
+    name = table(onset_frame=10 * np.arange(16), duration_frames=lengths, ori_deg=ANGLES)
+    found = prepared("frames.npz", stimuli=name, likelihood="poisson")
+    sums = [spikes[:, 10 * k : 10 * k + length].sum(axis=1) for k, length in enumerate(lengths)]
+    assert_array_equal(found.recording.responses.T, sums)
+    assert_array_equal(found.keywords["exposure"][0], lengths)
+    np.savez("sums.npz", responses=np.transpose(sums), positions=POSITIONS, exposure=SPEED)
+    found = prepared("sums.npz", stimuli=name, likelihood="poisson")
+    assert_array_equal(found.keywords["exposure"][3], SPEED)
+    found = prepared("sums.npz", stimuli=name, likelihood="poisson", exposure="duration_frames")
+    assert_array_equal(found.keywords["exposure"], lengths)
+
+
 @pytest.mark.parametrize(
     ("numbers", "settings", "kept"),
     [(range(8), {}, slice(0, 8)), (range(1, 9), {}, slice(0, 8)), (range(6), {}, slice(0, 6)),

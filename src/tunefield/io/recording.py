@@ -28,6 +28,7 @@ class Recording:
     times : (columns,) in seconds
     design, nuisance : (columns, m) and (columns, k)
     conditions, groups : (columns,) the stimulus, and the repeat or run
+    exposure : (cells, columns) for counts, how long each was counted or out of how many tries
     stimuli : a Table with a row per trial
     format : the kind of file
     is_frames : whether the columns are known to be consecutive frames
@@ -46,6 +47,7 @@ class Recording:
     nuisance: Floats | None = None
     conditions: NDArray[Any] | None = None
     groups: NDArray[Any] | None = None
+    exposure: Floats | None = None
     stimuli: Table | None = None
     is_frames: bool = False
     in_planes: bool = False
@@ -85,6 +87,7 @@ def select_cells(recording: Recording, kept: NDArray[np.bool_]) -> Recording:
         source=recording.source[kept],
         cell_ids=recording.cell_ids[kept],
         positions=None if recording.positions is None else recording.positions[kept],
+        exposure=None if recording.exposure is None else recording.exposure[kept],
         mask=mask,
     )
 

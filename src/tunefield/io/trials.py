@@ -38,6 +38,7 @@ def to_trials(
     onset_unit: str | None = None,
     first_frame: int = 0,
     change: str = "difference",
+    counts: bool = False,
 ) -> Recording:
     """Return a Recording with each trial's mean response, and with the table as its stimuli.
 
@@ -54,7 +55,11 @@ def to_trials(
         first_frame: the number that the table gives the first frame, 0 or 1.
         change: "fraction" (ΔF/F) and "percent" also divide by the baseline, or without one,
             measure the change from the mean of the trial's run.
+        counts: sum the frames, for a count likelihood. The exposure is the number of frames, and
+            a trial with a NaN frame is missing.
     """
+    if counts and (baseline is not None or change != "difference"):
+        raise InputError("Counts are fitted as they are. Leave `baseline` and `change` out.")
     one_of(window_unit, "`window_unit`", ("s", "frames"))
     one_of(first_frame, "`first_frame`", (0, 1))
     one_of(change, "`change`", CHANGES)
@@ -73,11 +78,12 @@ def to_trials(
     elif change != "difference":
         windows.append(np.column_stack([clock.edges[:-1], clock.edges[1:]]))
 
-    means, constant = window_means(recording, np.vstack(windows))
+    means, constant = window_means(recording, np.vstack(windows), sums=counts)
     responses, levels = means[: table.n_rows], means[table.n_rows :]
     if baseline is None and len(levels):
         levels = levels[clock.runs]
-    notes = [f"Averaged {_span(windows[0])} frames for each of {table.n_rows} trials."]
+    verb = "Summed" if counts else "Averaged"
+    notes = [f"{verb} {_span(windows[0])} frames for each of {table.n_rows} trials."]
     if len(levels):
         notes += _change_from(responses, levels, change, constant)
         source = "the run's mean" if baseline is None else f"{_span(windows[1])} frames of baseline"
@@ -95,7 +101,14 @@ def to_trials(
         stimuli=table,
         is_frames=False,
     )
-    return without_constant(noted(trials, *notes), constant)
+    if not counts:
+        return without_constant(noted(replace(trials, exposure=None), *notes), constant)
+    exposure = np.broadcast_to(np.diff(windows[0]).T.astype(np.float64), trials.shape)
+    if recording.exposure is not None:
+        exposure = window_means(
+            replace(recording, source=recording.exposure), windows[0], sums=True
+        )[0].T
+    return noted(replace(trials, exposure=exposure), *notes)  # a cell that never fires is data
 
 
 class Clock:
@@ -208,8 +221,10 @@ def _span(windows: Windows) -> str:
     return " to ".join(str(n) for n in sorted({lengths.min(), lengths.max()}))
 
 
-def window_means(recording: Recording, windows: Windows) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    """Return the (windows, cells) means, and the cells that never change in the frames read."""
+def window_means(
+    recording: Recording, windows: Windows, *, sums: bool = False
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Return the (windows, cells) means or sums, and the cells that never change in them."""
     n_cells, n_frames = recording.shape
     size = len(windows) * n_cells
     dtype = np.dtype(np.float64 if size < _DOUBLE_PRECISION_VALUES else np.float32)
@@ -232,14 +247,14 @@ def window_means(recording: Recording, windows: Windows) -> tuple[NDArray[Any], 
             part = frames[max(windows[k, 0] - start, 0) : windows[k, 1] - start]
             with np.errstate(invalid="ignore"):
                 total, count = part.sum(axis=0, dtype=np.float64), len(part)
-                if np.isnan(total).any():
+                if not sums and np.isnan(total).any():
                     total, count = np.nansum(part, 0, np.float64), (~np.isnan(part)).sum(axis=0)
                 earlier_total, earlier_count = unfinished.pop(k, (0.0, 0))
                 total, count = total + earlier_total, count + earlier_count
                 if windows[k, 1] > stop:
                     unfinished[k] = total, count
                 else:
-                    means[k] = total / count
+                    means[k] = total if sums else total / count
     return means, ~(most > least)
 
 

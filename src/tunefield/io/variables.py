@@ -69,7 +69,9 @@ def _response_name(tree: Tree, path: Path) -> str:
     if "responses" in tree:
         return "responses"
     names = [
-        name for name, node in leaves(tree) if _could_be_responses(node) and name not in _COMPANIONS
+        name
+        for name, node in leaves(tree)
+        if _could_be_responses(node) and name not in (*_COMPANIONS, "exposure")
     ]
     names = [name for name in names if name.split(".")[-1].lower() in _RESPONSE_NAMES] or names
     if len(names) != 1:
@@ -149,6 +151,8 @@ def _with_companions(recording: Recording, tree: Tree, path: Path) -> Recording:
             )
     if "mask" in found:
         found.setdefault("cell_ids", np.flatnonzero(found["mask"]))
+    if is_numeric(tree.get("exposure")):
+        found["exposure"] = _exposure(tree["exposure"], recording.shape, path)
     described = {
         name: np.asarray(node)
         for name, node in tree.items()
@@ -158,6 +162,17 @@ def _with_companions(recording: Recording, tree: Tree, path: Path) -> Recording:
     if described:
         found["stimuli"] = Table.from_columns(described, str(path))
     return replace(recording, **found)
+
+
+def _exposure(stored: Any, shape: tuple[int, int], path: Path) -> Any:
+    values = np.array(stored, np.float64)
+    values = values if values.shape == shape else values.squeeze()
+    if values.shape not in ((), shape[1:], shape):
+        raise InputError(
+            f"exposure in {path} has shape {values.shape}, but the responses have {shape}. Give "
+            "one number, one per trial, or one per cell and trial."
+        )
+    return np.broadcast_to(values, shape)
 
 
 def as_mask(values: Any, name: str) -> Any:

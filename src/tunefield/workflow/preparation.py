@@ -91,6 +91,8 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
         recording = noted(recording, note)
     if settings.exposure is not None:
         keywords["exposure"] = _exposure(recording, settings.exposure)
+    elif settings.are_counts and recording.exposure is not None:
+        keywords["exposure"] = recording.exposure
     graph, graph_note = make_graph(recording, settings)
     return Prepared(recording, design, graph, keywords, replace(settings, design=kind), graph_note)
 

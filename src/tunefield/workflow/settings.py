@@ -206,6 +206,11 @@ class Settings:
         named = [value for name, value in self.given().items() if name in PATH_NAMES]
         return [name for value in named for name in ([value] if isinstance(value, str) else value)]
 
+    @property
+    def are_counts(self) -> bool:
+        """Whether the responses are counts, and so are summed over frames and never rescaled."""
+        return self.likelihood not in (None, "gaussian")
+
     def chosen_model(self) -> Model | str:
         """Return the Model that the settings state, or "auto" if they state none."""
         changes = self.given("model")

@@ -26,10 +26,10 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         contents = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. {_cure(text, str(error))}") from None
-    version = contents.pop("format_version", FORMAT_VERSION)
+    version = contents.pop("format-version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{path} has format_version {version!r}, but this tunefield reads {FORMAT_VERSION}. "
+            f"{path} has format-version {version!r}, but this tunefield reads {FORMAT_VERSION}. "
             "Upgrade tunefield."
         )
     return contents

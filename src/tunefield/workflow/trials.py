@@ -39,23 +39,26 @@ def has_onsets(table: Table | None) -> bool:
 
 def as_trials(recording: Recording, given: Table | None, settings: Settings) -> Recording:
     """Return the recording with a column per row of its stimuli, if it has any."""
+    change = settings.change or "difference"
     if has_onsets(given) and _needs_reducing(recording, given, settings):
         recording, given = replace(recording, stimuli=given), None
     if has_onsets(recording.stimuli) and _needs_reducing(recording, recording.stimuli, settings):
         options = {n: v for n, v in settings.given("trials").items() if n in _WINDOW_SETTINGS}
-        recording = to_trials(recording, **options, change=settings.change or "difference")
+        recording = to_trials(recording, **options, change=change, counts=settings.are_counts)
     else:
         if windowed := [name for name in _WINDOW_SETTINGS if name in settings.given()]:
             raise InputError(
                 f"`{windowed[0]}` turns frames into trials, which needs a table with a column "
                 "headed onset or onset_frame. Give one as `stimuli`."
             )
-        if recording.is_frames or settings.change:
+        if settings.are_counts and change != "difference":
+            raise InputError("Counts are fitted as they are. Leave `change` out.")
+        if (recording.is_frames or settings.change) and not settings.are_counts:
             if given is None and recording.stimuli is None and recording.design is None:
                 return recording  # there is no design to make, so a movie need not be loaded
             if given is not None and given.n_rows != recording.shape[1]:
                 _described(recording, given, settings)  # likewise, if the table does not fit
-            recording = to_changes(recording, settings.change or "difference")
+            recording = to_changes(recording, change)
     return recording if given is None else _described(recording, given, settings)
 
 
@@ -158,6 +161,7 @@ def _looked_up(
         recording = replace(
             recording,
             source=recording.responses[:, listed],
+            exposure=None if recording.exposure is None else recording.exposure[:, listed],
             stimuli=None if recording.stimuli is None else recording.stimuli.take(listed),
             **{n: v[:, listed] if v.ndim == 3 else v[listed] for n, v in arrays.items()},
         )

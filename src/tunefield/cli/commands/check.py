@@ -5,8 +5,10 @@ It takes the flags of fit, and writes nothing.
 
 import argparse
 
+from tunefield._memory import format_bytes
 from tunefield.cli import console
 from tunefield.cli.commands import fit
+from tunefield.report.methods import counted
 
 SECTIONS = ("fit", "check")
 
@@ -18,6 +20,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Do all that fit does before its first draw."""
+    from tunefield.workflow.cost import expected_cost
+
     prepared = fit.read_and_tell(arguments)
     console.say("Model", console.model_words(prepared.settings.chosen_model()))
+    cost = expected_cost(prepared)
+    run = f"{counted(cost.chains, 'chain')} of {cost.warmup:,} + {cost.draws:,} iterations"
+    sentences = [f"{run}, by the {cost.solver} solver."]
+    if cost.most_draws > cost.draws:
+        sentences.append(f"Draws double until the chains converge, up to {cost.most_draws:,}.")
+    console.say("Run", *sentences)
+    time = f"About {_duration(cost.seconds)}"
+    if cost.most_seconds > 1.5 * cost.seconds:
+        time += f", and at most about {_duration(cost.most_seconds)}"
+    console.say("Time", f"{time}, judging by size alone.")
+    console.say("Memory", f"About {format_bytes(cost.bytes)}.")
     return 0
+
+
+def _duration(seconds: float) -> str:
+    unit, size = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
+    return f"{max(1, round(seconds / size))} {unit}"
