@@ -4,5 +4,6 @@ COMMANDS = [
     "fit",
     "check",
     "report",
+    "batch",
     "demo",
 ]

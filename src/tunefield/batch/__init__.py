@@ -1,0 +1,3 @@
+"""Fit many recordings unattended: manifest -> jobs -> workers -> summary."""
+
+from tunefield.batch.running import fit_many as fit_many
