@@ -194,7 +194,7 @@ TF_INLINE float tf_unit_inverse_gaussian(float ratio, float normal, uint32_t bit
     return (larger ? root : 1) / (larger ? ratio * ratio : root);
 }
 
-/* Gamma(shapes[k]) for shapes of at least 1. The few doubtful proposals are settled one by one. */
+/* Gamma(shapes[k]). Shapes below 1, and the few doubtful proposals, are settled one by one. */
 TF_INLINE void tf_fill_gamma(tf_stream *stream, const double *restrict shapes,
                              double *restrict out, int size) {
     uint32_t words[2 * TF_BLOCK];
@@ -205,13 +205,13 @@ TF_INLINE void tf_fill_gamma(tf_stream *stream, const double *restrict shapes,
     TF_SIMD
     for (int k = 0; k < size; k++) {
         double offset = shapes[k] - 1.0 / 3, grown = 1 + (double)steps[k];
-        int sure = tf_unit(bits[k]) < tf_gamma_squeeze(offset, steps[k]);
+        int sure = (shapes[k] >= 1) & (tf_unit(bits[k]) < tf_gamma_squeeze(offset, steps[k]));
         out[k] = sure ? offset * grown * grown * grown : -1;
     }
     for (int k = 0; k < size; k++) {
         if (out[k] >= 0) continue;
         double offset = shapes[k] - 1.0 / 3, grown = 1 + (double)steps[k];
-        int accepted = tf_gamma_accepts(offset, steps[k], tf_unit(bits[k]));
+        int accepted = shapes[k] >= 1 && tf_gamma_accepts(offset, steps[k], tf_unit(bits[k]));
         out[k] = accepted ? offset * grown * grown * grown : tf_gamma(stream, shapes[k]);
     }
 }

@@ -33,16 +33,39 @@
 #define TF_THREAD 0
 #endif
 
-/* Runs the statement for each block in [first, last), on threads where there is enough work. */
+/* Runs the statement for each block in [first, last), on threads where there is enough work. The
+ * statement may use `thread`, which is below threads, to pick its scratch. */
 #define TF_EACH_BLOCK(block, first, last, threads, statement)                                      \
     do {                                                                                           \
         if ((threads) > 1 && (last) - (first) >= TF_LEAST_PARALLEL) {                              \
             TF_PRAGMA(omp parallel for schedule(static) num_threads(threads))                      \
-            for (ptrdiff_t block = (first); block < (last); block++) statement;                    \
+            for (ptrdiff_t block = (first); block < (last); block++) {                             \
+                __attribute__((unused)) const int thread = TF_THREAD;                              \
+                statement;                                                                         \
+            }                                                                                      \
         } else {                                                                                   \
+            __attribute__((unused)) const int thread = 0;                                          \
             for (ptrdiff_t block = (first); block < (last); block++) statement;                    \
         }                                                                                          \
     } while (0)
+
+/* The sum of the blocks' partial sums, always in one order. */
+TF_INLINE double tf_total(const double *partials, ptrdiff_t n_blocks) {
+    double total = 0;
+    for (ptrdiff_t block = 0; block < n_blocks; block++) total += partials[block];
+    return total;
+}
+
+/* A sum within a block. Sixteen run side by side, so that none waits for the one before it. */
+TF_INLINE double tf_sum(const double *terms, int size) {
+    double sums[16] = {0};
+    int at = 0;
+    for (; at + 16 <= size; at += 16) {
+        TF_SIMD
+        for (int i = 0; i < 16; i++) sums[i] += terms[at + i];
+    }
+    return tf_total(sums, 16) + tf_total(terms + at, size - at);
+}
 
 TF_INLINE ptrdiff_t tf_count_blocks(ptrdiff_t size) { return (size + TF_BLOCK - 1) / TF_BLOCK; }
 

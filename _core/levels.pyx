@@ -1,0 +1,107 @@
+"""The Gaussian conditional of the map, and the coloured sweep over it. See levels.h."""
+import numpy as np
+
+from tunefield._core.keys cimport Keys, tf_key, tf_keys, tf_next_key
+from tunefield._core.links cimport Links
+from tunefield._core.pointers cimport indices, real_rows, reals
+from tunefield._core.typedefs cimport index_t, real_t
+
+
+cdef extern from "levels.h" nogil:
+    Py_ssize_t tf_scratch_size(Py_ssize_t m)
+    void tf_relax(const tf_level *, real_t *, const real_t *, real_t, int, tf_keys *, int)
+    real_t tf_apply(const tf_level *, const real_t *, int, real_t *, real_t *, int)
+    void tf_degrees(const tf_level *, real_t *, int)
+    void tf_perturb(const tf_level *, real_t, tf_key, real_t *, int)
+
+
+cdef class Level:
+    """Binds the arrays that define P and h. Each call reads what they hold at that time."""
+
+    def __init__(self, arrangement, term, couplings, grounding, int threads, bint bare_score=False):
+        cdef Links upper = arrangement.upper, lower = arrangement.lower
+        cdef const real_t[:, ::1] score = term.score
+        cdef bint full = term.gram.ndim == 2
+        scratch = np.zeros(threads * tf_scratch_size(score.shape[0]))
+        partials = np.zeros(upper.links.n_blocks)
+        self.arrays = arrangement, term, couplings, grounding, scratch, partials
+        self.threads, self.partials = threads, reals(partials)
+        self.level = tf_level(
+            term=tf_term(
+                n_cells=score.shape[1],
+                m=score.shape[0],
+                full=full,
+                gram=reals(term.gram.reshape(-1, copy=False)),
+                weight=reals(term.weight),
+                score=real_rows(score),
+                bare_score=bare_score,
+            ),
+            upper=upper.links,
+            lower=lower.links,
+            n_colours=len(arrangement.colour_blocks) - 1,
+            colour_blocks=indices(arrangement.colour_blocks),
+            couplings=reals(couplings),
+            grounding=reals(grounding),
+            scratch=reals(scratch),
+        )
+
+    cdef void sweep(
+        self, real_t *values, const real_t *alphas, real_t noise_sd, bint backward, tf_keys *keys
+    ) noexcept nogil:
+        tf_relax(&self.level, values, alphas, noise_sd, backward, keys, self.threads)
+
+    cdef real_t product(self, const real_t *values, bint residual, real_t *out) noexcept nogil:
+        return tf_apply(&self.level, values, residual, out, self.partials, self.threads)
+
+    def relax(self, real_t[:, ::1] values, const real_t[::1] alphas, real_t noise_sd, Keys keys):
+        """Draw each cell of values (m, cells) from its conditional, over-relaxed by alphas (m,)."""
+        with nogil:
+            self.sweep(real_rows(values), reals(alphas), noise_sd, False, &keys.state)
+
+    def residual(self, const real_t[:, ::1] values, real_t[:, ::1] out):
+        """Overwrite out with h - P·values."""
+        with nogil:
+            self.product(real_rows(values), True, real_rows(out))
+
+    def degrees(self, real_t[::1] out):
+        """Overwrite out with what the prior adds to each cell's diagonal of P."""
+        with nogil:
+            tf_degrees(&self.level, reals(out), self.threads)
+
+    def perturb(self, real_t noise_sd, Keys keys, real_t[:, ::1] out):
+        """Add noise to out whose covariance is noise_sd² times each cell's own precision."""
+        with nogil:
+            tf_perturb(
+                &self.level, noise_sd, tf_next_key(&keys.state), real_rows(out), self.threads
+            )
+
+    def assemble(
+        self,
+        int coefficient,
+        const real_t[::1] degrees,
+        const index_t[:, ::1] cell_places,
+        const index_t[:, ::1] pair_places,
+        real_t[::1] out,
+    ):
+        """Overwrite out with the entries of one triangle of P, each at its place.
+
+        Where cells share a diagonal precision, this is the (cells, cells) system of one
+        coefficient, and each array of places has one row. Otherwise it is the whole system:
+        cell_places is laid out as the packed precisions are, and pair_places is (m, pairs).
+        """
+        cdef tf_term term = self.level.term
+        cdef Py_ssize_t row, column, packed = 0, cell, pair
+        cdef real_t entry
+        with nogil:
+            for row in range(pair_places.shape[0]):
+                for pair in range(pair_places.shape[1]):
+                    out[pair_places[row, pair]] = -self.level.couplings[pair]
+                for column in range(row + 1):
+                    for cell in range(term.n_cells):
+                        entry = term.gram[packed * term.n_cells + cell if term.full else coefficient]
+                        if term.weight:
+                            entry *= term.weight[cell]
+                        if row == column:
+                            entry += degrees[cell]
+                        out[cell_places[packed, cell]] = entry
+                    packed += 1

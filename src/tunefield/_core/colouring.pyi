@@ -1,0 +1,6 @@
+from tunefield._arrays import Indices
+
+def colour_breadth_first(
+    indptr: Indices, neighbours: Indices, visits: Indices, colours: Indices, taken_by: Indices
+) -> None: ...
+def aggregate(indptr: Indices, neighbours: Indices, groups: Indices) -> int: ...

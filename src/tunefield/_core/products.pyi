@@ -1,0 +1,16 @@
+from typing_extensions import disjoint_base
+
+from tunefield._arrays import Floats, Indices
+
+@disjoint_base
+class Sparse:
+    def __init__(
+        self, indptr: Indices, indices: Indices, entries: Floats | None, n_columns: int
+    ) -> None: ...
+    @property
+    def indptr(self) -> Indices: ...
+    @property
+    def indices(self) -> Indices: ...
+    @property
+    def entries(self) -> Floats | None: ...
+    def multiply(self, source: Floats, out: Floats, threads: int) -> None: ...

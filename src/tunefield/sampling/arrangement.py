@@ -1,0 +1,129 @@
+"""The order in which kernels hold a graph's cells and pairs: by colour, and close in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from tunefield._arrays import Indices
+from tunefield._core import colouring, links
+from tunefield._core.keys import BLOCK
+from tunefield._core.products import Sparse
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Arrangement:
+    """Cells sorted so that no two of one colour are neighbours, and their links (see links.h).
+
+    Attributes:
+        order: (cells,) the original number of the cell at each place.
+        colour_blocks: (colours + 1,) the first block of each colour.
+        upper, lower: Each cell's links to later places, and to earlier ones.
+        mask: The lattice whose cells these are, or None.
+    """
+
+    order: Indices
+    colour_blocks: Indices
+    upper: links.Links
+    lower: links.Links
+    mask: Mask | None
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.order)
+
+    @property
+    def n_pairs(self) -> int:
+        return int(self.upper.starts[-1, 1])
+
+    def places(self) -> Indices:
+        """Return the place of each original cell."""
+        return inverse(self.order)
+
+    def pairs(self) -> tuple[Indices, Indices]:
+        """Return the earlier and the later place of each pair."""
+        ends = np.empty(self.n_pairs, np.int32), np.empty(self.n_pairs, np.int32)
+        links.list_pairs(self.upper, *ends)
+        return ends
+
+
+def arrange(
+    one: Indices, other: Indices, n_cells: int, mask: Mask | None
+) -> tuple[Arrangement, Indices]:
+    """Return the arrangement of distinct pairs of cells, and the original number of each pair."""
+    order, colour_sizes = _colour_order(one, other, n_cells, mask)
+    stops = np.cumsum(colour_sizes)
+    cuts = [
+        np.arange(stop - size, stop, BLOCK) for stop, size in zip(stops, colour_sizes, strict=True)
+    ]
+    blocks = np.concatenate([*cuts, [n_cells]]).astype(np.int32)
+    colour_blocks = np.cumsum([0, *map(len, cuts)], dtype=np.int32)
+
+    table = _upper_table(inverse(order), one, other)
+    pair_order, numbers = np.empty_like(table.data), np.empty_like(table.data)
+    links.number_pairs(blocks, table.indptr, numbers)
+    pair_order[numbers] = table.data
+    table.data = numbers
+    upper, lower = _links(blocks, table), _links(blocks, table.tocsc())
+    return Arrangement(order, colour_blocks, upper, lower, mask), pair_order
+
+
+def adjacency(one: Indices, other: Indices, n_cells: int) -> sparse.csr_array:
+    """Return the symmetric pattern of some pairs."""
+    ends = np.concatenate([one, other]), np.concatenate([other, one])
+    return sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(n_cells, n_cells))
+
+
+def bind(matrix: sparse.csr_array, *, ones: bool = False) -> Sparse:
+    """Return a matrix for the kernels, or with ones only its pattern."""
+    indptr, indices = (np.ascontiguousarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
+    return Sparse(indptr, indices, None if ones else matrix.data, matrix.shape[1])
+
+
+def inverse(order: Indices) -> Indices:
+    """Return the inverse of a permutation."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order), dtype=order.dtype)
+    return places
+
+
+def _colour_order(
+    one: Indices, other: Indices, n_cells: int, mask: Mask | None
+) -> tuple[Indices, NDArray[np.intp]]:
+    if mask is not None:
+        # A checkerboard parts nearest neighbours. The second pattern parts cells two steps apart.
+        for steps, count in (([1] * mask.ndim, 2), (range(1, mask.ndim + 1), 2 * mask.ndim + 1)):
+            axes = np.ix_(
+                *(step * np.arange(n) % count for step, n in zip(steps, mask.shape, strict=True))
+            )
+            colours = (sum(axis.astype(np.uint8) for axis in axes) % count)[mask]  # type: ignore[index]
+            if not (colours[one] == colours[other]).any():
+                return np.argsort(colours, kind="stable").astype(np.int32), np.bincount(colours)
+    pattern = bind(adjacency(one, other, n_cells), ones=True)
+    visits, colours = np.empty(n_cells, np.int32), np.empty(n_cells, np.int32)
+    scratch = np.empty(np.diff(pattern.indptr).max() + 1, np.int32)
+    colouring.colour_breadth_first(pattern.indptr, pattern.indices, visits, colours, scratch)
+    narrow = colours.astype(np.min_scalar_type(colours.max()))  # for NumPy's radix sort
+    return visits[np.argsort(narrow[visits], kind="stable")], np.bincount(colours)
+
+
+def _upper_table(places: Indices, one: Indices, other: Indices) -> sparse.csr_array:
+    """Return the pairs' original numbers, at (earlier place, later place)."""
+    one, other = places[one], places[other]
+    ends = np.minimum(one, other), np.maximum(one, other, out=other)
+    del one
+    numbers = np.arange(len(other), dtype=np.int32)
+    return sparse.csr_array((numbers, ends), shape=(len(places), len(places)))
+
+
+def _links(blocks: Indices, table: Any) -> links.Links:
+    starts = np.empty((len(blocks), 4), np.int32)
+    arrays = blocks, table.indptr, table.indices, table.data, starts
+    links.find_runs(*arrays, None, None)
+    runs, singles = np.empty((starts[-1, 2], 4), np.int32), np.empty((starts[-1, 3], 3), np.int32)
+    links.find_runs(*arrays, runs, singles)
+    return links.Links(starts, runs, singles)

@@ -1,0 +1,101 @@
+"""Solves with positive definite matrices of one sparse pattern: CHOLMOD, or else SciPy's LU."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tunefield._arrays import Floats
+from tunefield._core.threads import swap_active_levels
+
+
+@cache
+def cholmod() -> Any:
+    """Return scikit-sparse's CHOLMOD module, or None if it is not installed."""
+    try:
+        from sksparse import cholmod
+    except ImportError:
+        return None
+    return cholmod
+
+
+class Factorization:
+    """Analyses a pattern once. Every matrix is a lower triangle in CSC form, with that pattern."""
+
+    def __init__(self, pattern: sparse.csc_array) -> None:
+        self._library, self._factor = cholmod(), None
+        if self._library is None:
+            return
+        self._is_legacy = not hasattr(self._library, "CholeskyFactor")  # scikit-sparse 0.4
+        with _one_thread():
+            if self._is_legacy:
+                self._factor = self._library.analyze(_legacy(pattern), mode="supernodal")
+            else:
+                self._factor = self._library.CholeskyFactor(
+                    pattern, lower=True, order="default", supernodal_mode="supernodal"
+                )
+
+    def factorize(self, matrix: sparse.csc_array) -> None:
+        """Factor a matrix. Raises LinAlgError if, to rounding, it is not positive definite."""
+        if not np.isfinite(matrix.data).all():  # CHOLMOD would not notice
+            raise np.linalg.LinAlgError("The matrix is not finite.")
+        failure = (
+            RuntimeError if self._library is None else self._library.CholmodNotPositiveDefiniteError
+        )
+        try:
+            with _one_thread():
+                if self._library is None:
+                    self._factor = _lu(matrix)
+                elif self._is_legacy:
+                    self._factor.cholesky_inplace(_legacy(matrix))  # type: ignore[union-attr]
+                else:
+                    self._factor.factorize(matrix)  # type: ignore[union-attr]
+        except failure as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    def solve(self, right: Floats) -> Floats:
+        """Return the last matrix's inverse times right, which is (rows, columns)."""
+        factor: Any = self._factor
+        with _one_thread():
+            return (
+                factor.solve_A(right) if self._library and self._is_legacy else factor.solve(right)
+            )
+
+
+def _legacy(matrix: sparse.csc_array) -> sparse.csc_matrix:
+    return sparse.csc_matrix(matrix, copy=False)
+
+
+def _lu(lower: sparse.csc_array) -> Any:
+    from scipy.sparse.linalg import splu
+
+    whole = sparse.csc_array(lower + sparse.tril(lower, -1).T)
+    options = {"SymmetricMode": True}
+    return splu(whole, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+_lock = threading.RLock()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.sparse.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    cholmod()
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread. More would change the bits, and overrun the cores."""
+    with _lock, _blas().limit(limits=1):
+        levels = swap_active_levels(0)
+        try:
+            yield
+        finally:
+            swap_active_levels(levels)

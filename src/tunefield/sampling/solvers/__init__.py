@@ -1,0 +1,1 @@
+"""Three ways to update the map from one Gaussian conditional."""
