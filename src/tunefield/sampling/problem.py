@@ -22,7 +22,7 @@ class Problem:
     Attributes:
         graph: The user's graph.
         prior_graph: The operator that the model's order makes of it.
-        order, edge_order: The user's cell, and the prior graph's row, at each of the kernels' places.
+        order, edge_order: The user's cell, and the prior graph's row, at each kernel place.
         rotation: (m, m), which takes the kernels' coefficients to the user's, or None.
         solver: "sweep", "cg", "cholesky", or "splu" where CHOLMOD is not installed.
         chain_bytes, step_seconds: Rough costs of one chain, and of one of its iterations.
@@ -38,7 +38,7 @@ class Problem:
         statistics: Statistics | None = None,
         like: "Problem | None" = None,
     ) -> None:
-        """statistics may be given if they are at hand; like lends its layout, if it has this prior."""
+        """Give statistics if they are at hand. like lends its layout, if its graph is the same."""
         if not isinstance(model, Model):
             raise InputError(f"model must be a tf.Model, not {model!r}.")
         if solver != "splu":

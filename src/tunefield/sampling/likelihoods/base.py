@@ -92,8 +92,8 @@ class Data(ABC):
         """Return the posterior of the nuisance coefficients α, as the user has the cells.
 
         It is (centre, slope, covariance, scale), where αᵢ | βᵢ is normal with mean
-        centreᵢ - slope·(βᵢ - meanᵢ) and covariance scaleᵢ·covariance. slope is (k, m) and covariance
-        is (k, k), or each has a first axis of cells.
+        centreᵢ - slope·(βᵢ - meanᵢ) and covariance scaleᵢ·covariance. slope is (k, m) and
+        covariance is (k, k), or each has a first axis of cells.
 
         Args:
             mean: (cells, m) the posterior mean of the map.

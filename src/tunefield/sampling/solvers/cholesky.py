@@ -1,5 +1,7 @@
 """Independent draws of the map, by a sparse Cholesky factor of its precision."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
@@ -52,7 +54,7 @@ class Cholesky(Solver):
 
 def _equal_runs(diagonal: Floats) -> list[slice]:
     starts = np.flatnonzero(np.diff(diagonal, prepend=np.nan, append=np.nan)).tolist()
-    return [slice(start, stop) for start, stop in zip(starts, starts[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(starts)]
 
 
 def _lower_pattern(arrangement: Arrangement, m: int) -> tuple[sparse.csc_array, Indices, Indices]:
