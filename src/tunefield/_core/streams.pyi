@@ -1,5 +1,5 @@
 from tunefield._arrays import Floats
 
 def sample(
-    law: str, name: tuple[int, int, int, int], out: Floats, mean: float = 1, shape: float = 1
+    law: str, name: tuple[int, int, int, int], out: Floats, mean: float = 1.0, shape: float = 1.0
 ) -> None: ...
