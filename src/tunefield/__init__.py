@@ -5,26 +5,28 @@ from typing import Any
 
 from tunefield import designs, graphs, io, simulate
 from tunefield.errors import FitWarning, InputError
+from tunefield.fitting import fit
 from tunefield.model import Model
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.storage import load
+from tunefield.sampling.sampler import Sampler, State
 
 __version__ = "0.1.0"
 
 _LAZY = {
     "Comparison": "tunefield.comparison",
     "compare": "tunefield.comparison",
-    "fit": "tunefield.fitting",
     "fit_many": "tunefield.batch",
-    "Sampler": "tunefield.sampling.sampler",
-    "State": "tunefield.sampling.sampler",
 }
 __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
     "Model",
+    "Sampler",
+    "State",
     "designs",
+    "fit",
     "graphs",
     "io",
     "load",

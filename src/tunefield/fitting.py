@@ -3,10 +3,11 @@
 import warnings
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from tunefield._arrays import Seed, one_of
-from tunefield._atomic import StrPath
+from tunefield._arrays import Seed, one_of, real_number
+from tunefield._atomic import StrPath, check_destination
 from tunefield.errors import FitWarning, InputError
 from tunefield.graphs.graph import Graph, check_graph
 from tunefield.model import Model
@@ -75,6 +76,10 @@ def fit(
     if not isinstance(model, Model) and not (isinstance(model, str) and model == "auto"):
         raise InputError(f'model must be a tf.Model or "auto", not {model!r}.')
     one_of(solver, "solver", ("auto", "cholesky", "sweep", "cg"))
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise InputError(f"progress must be True, False or None, not {progress!r}.")
+    seconds = real_number(checkpoint_seconds, "checkpoint_seconds", minimum=0)
+    path = None if checkpoint is None else check_destination(checkpoint, "checkpoint")
     observations = check_observations(
         responses,
         design,
@@ -92,8 +97,8 @@ def fit(
     saved, metadata = None, {}
     chosen_model: Model | str = model
     chosen_solver: str = solver
-    if checkpoint is not None:
-        saved = Checkpoint(checkpoint, checkpoint_seconds, observations, graph, model, solver, plan)
+    if path is not None:
+        saved = Checkpoint(path, seconds, observations, graph, model, solver, plan)
         plan, metadata = saved.plan, saved.metadata
         chosen_model, chosen_solver = saved.model, saved.solver
     if not isinstance(chosen_model, Model):

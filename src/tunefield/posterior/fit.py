@@ -176,12 +176,12 @@ def standard_deviations(covariance: Floats) -> Floats:
 
 def cell_numbers(cells: Any, n_cells: int, name: str) -> NDArray[np.intp]:
     """Return the cells that numbers, a slice, a flag per cell, or None for all, pick."""
-    if cells is None or isinstance(cells, slice):
-        return np.arange(*(cells or slice(None)).indices(n_cells))
     try:
+        if cells is None or isinstance(cells, slice):
+            return np.arange(*(cells or slice(None)).indices(n_cells))
         numbers = np.atleast_1d(cells)
-    except ValueError:  # ragged
-        numbers = np.array([None])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must pick cells by their whole numbers: {error}.") from None
     if numbers.dtype.kind == "b" and numbers.shape == (n_cells,):
         return np.flatnonzero(numbers)
     if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):

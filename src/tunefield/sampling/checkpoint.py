@@ -6,14 +6,14 @@ import time
 import zipfile
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import tunefield
-from tunefield._arrays import real_number
-from tunefield._atomic import StrPath, check_destination, remove_partials, replacing
+from tunefield._atomic import remove_partials, replacing
 from tunefield.errors import InputError
 from tunefield.graphs import Graph
 from tunefield.io._files import reading
@@ -43,7 +43,7 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: StrPath,
+        path: Path,
         seconds: float,
         observations: Observations,
         graph: Graph,
@@ -51,8 +51,7 @@ class Checkpoint:
         solver: str,
         plan: Plan,
     ) -> None:
-        self.path = check_destination(path, "checkpoint")
-        self.seconds = real_number(seconds, "checkpoint_seconds", minimum=0)
+        self.path, self.seconds = path, seconds
         self.plan, self.model, self.solver = plan, model, solver
         self.metadata: dict[str, Any] = {}
         self._header: dict[str, Any] = {
