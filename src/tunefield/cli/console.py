@@ -71,7 +71,7 @@ def say_prepared(prepared: Prepared, told: Iterable[str]) -> None:
     rows = counted(recording.shape[1], "frame" if recording.is_frames else "trial")
     if isinstance(design, Design):
         kind = prepared.settings.design or "the file's own"
-        parts = [f"{kind}, on {rows}: {listing(design.names)}"]
+        parts = [f"{kind}, on {rows}: {listing(design.names, 8 if design.basis else 3)}"]
         if design.nuisance_names:
             parts.append(f"nuisance: {listing(design.nuisance_names, 3)}")
         if blanks := _blank_count(design):

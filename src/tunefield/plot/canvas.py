@@ -69,7 +69,10 @@ def paint(
     if certainty is not None:
         colours = _UNSURE + certainty[:, None] * (colours - _UNSURE)
     if layout.kind == "line":
-        _line(ax, layout.places[:, 1], values, band, colours if kind == "cyclic" else None)
+        if kind == "cyclic":
+            _angles_on_line(ax, layout.places[:, 1], values, band, colours, scale.get_clim()[1])
+        else:
+            _line(ax, layout.places[:, 1], values, band)
         ax.set(xlabel="position", ylabel=label, ylim=limits)
         return ax
     if layout.kind == "image":
@@ -97,13 +100,18 @@ def paint(
     return ax
 
 
-def _line(ax: "Axes", x: Floats, values: Floats, band: Any, colours: Floats | None) -> None:
-    if colours is not None:  # angles wrap, so no line joins them
-        if band is not None:
-            ax.vlines(x, *band, color="0.85", linewidth=1, zorder=1)
-        ax.scatter(x, values, c=colours.clip(0, 1), s=12, linewidths=0, zorder=2)
-        return
+def _angles_on_line(
+    ax: "Axes", x: Floats, values: Floats, band: Any, colours: Floats, period: float
+) -> None:
+    """Angles wrap, so no line joins them, and an arc that leaves one end enters at the other."""
+    for turn in () if band is None else (-period, 0, period):
+        ax.vlines(x, band[0] + turn, band[1] + turn, color="0.85", linewidth=1, zorder=1)
+    ax.scatter(x, values, c=colours.clip(0, 1), s=12, linewidths=0, zorder=2)
+    ax.set_yticks(np.linspace(0, period, 5))
+
+
+def _line(ax: "Axes", x: Floats, values: Floats, band: Any) -> None:
     order = np.argsort(x, kind="stable")
     if band is not None:
         ax.fill_between(x[order], band[0][order], band[1][order], color=INK, alpha=0.2, lw=0)
-    ax.plot(x[order], values[order], color=INK, linewidth=1.2)
+    ax.plot(x[order], values[order], color=INK, linewidth=1.2, marker="." if len(x) < 30 else "")

@@ -19,7 +19,7 @@ _TO_RGB = np.array(
     ]
 )
 # The first seven are Okabe and Ito's, which stay apart under the common colour blindnesses.
-_CATEGORIES = ("e69f00", "56b4e9", "009e73", "f0e442", "0072b2", "d55e00", "cc79a7", "f2f2f2")
+_CATEGORIES = ("e69f00", "56b4e9", "009e73", "f0e442", "0072b2", "d55e00", "cc79a7", "7a4fd6")
 
 
 def palette(kind: str, size: int = 256) -> Floats:

@@ -56,7 +56,8 @@ def curve(
         ax.vlines(x, low, high, color=INK)
         ax.plot(x, value, "o", color=INK, label="posterior")
         ax.plot(x + 0.15, own, "x", color=_OWN, label="least squares")
-        ax.set_xticks(x, [literal(label) for label in basis.labels], rotation=40, ha="right")
+        labels = [literal(text if len(text) <= 20 else f"{text[:19]}…") for text in basis.labels]
+        ax.set_xticks(x, labels, rotation=40, ha="right")
     else:
         ax.fill_between(stimuli, low, high, color=INK, alpha=0.2, linewidth=0)
         ax.plot(stimuli, value, color=INK, label="posterior")
@@ -67,7 +68,8 @@ def curve(
             ax.set_xticks(np.linspace(0, basis.period, 5))
     ids = fit.metadata.get("cell_ids")
     ax.set_title(literal(f"cell {cell if ids is None else ids[cell]}"))
-    ax.set_ylabel("response" if is_gaussian(fit) else "linear predictor")
+    height = "response" if is_gaussian(fit) else "linear predictor"
+    ax.set_ylabel(height if curves.curve_basis(fit) else "coefficient")
     ax.legend(frameon=False, fontsize="small")
     return ax
 

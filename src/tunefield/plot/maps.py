@@ -209,7 +209,7 @@ def borders(
         adjacent = np.abs(one - other).sum(axis=1) == 1  # not from one slice to the next
         middle, across, colours = middle[adjacent], across[adjacent], colours[adjacent]
     else:
-        across *= layout.spacing() / np.maximum(np.hypot(*across.T), 1e-300)[:, None]
+        across *= 0.55 * layout.spacing() / np.maximum(np.hypot(*across.T), 1e-300)[:, None]
     segments = np.stack([middle - across, middle + across], axis=1)
     width = float(np.clip(150 / max(*layout.shape, 1), 0.4, 1.2))
     ax.add_collection(LineCollection(list(segments), colors=colours, lw=width), autolim=False)

@@ -36,6 +36,7 @@ def methods(fit: "Fit") -> str:
     sentences = [
         f"Tuning of {counted(len(fit.mean), 'cell')} was estimated with tunefield "
         f"{tunefield.__version__}, which builds on the model of {_SOURCE}.",
+        *_preparation(fit.metadata.get("input")),
         _design(fit.design, fit.mean.shape[1], fit.nuisance_mean.shape[1]),
         _noise(model),
         _prior(model, fit.graph),
@@ -52,6 +53,11 @@ def methods(fit: "Fit") -> str:
 def counted(count: int, noun: str) -> str:
     """Return "1 cell" or "1,200 cells"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _preparation(source: Any) -> list[str]:
+    """Return what the command line recorded of how files became responses and neighbours."""
+    return list(map(str, source.get("methods", ()))) if isinstance(source, dict) else []
 
 
 def _design(design: Design | None, n_coefficients: int, n_nuisance: int) -> str:

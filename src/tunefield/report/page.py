@@ -63,6 +63,7 @@ def _page(fit: "Fit") -> bytes:
         evidence=sections.evidence(fit),
         diagnostics=sections.diagnostics(fit),
         methods=escape(methods(fit)),
+        notes=sections.notes(fit),
         settings=sections.settings(fit),
         # With no "<" in it, no name can end the element that holds it.
         description=json.dumps(description, allow_nan=False).replace("<", "\\u003c"),

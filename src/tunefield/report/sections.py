@@ -113,10 +113,22 @@ def diagnostics(fit: "Fit") -> str:
     )
 
 
+def notes(fit: "Fit") -> str:
+    """Return what the reader said about the input's files, if anything."""
+    source = fit.metadata.get("input")
+    items = _list(source.get("notes", ()) if isinstance(source, dict) else (), "note")
+    return (
+        items and f'<details id="notes"><summary>How the files were read</summary>{items}</details>'
+    )
+
+
 def settings(fit: "Fit") -> str:
     """Return a table of everything that the fit recorded about how it was run."""
+    source = fit.metadata.get("input")
+    if isinstance(source, dict):  # these two are shown in their own places
+        source = {key: value for key, value in source.items() if key not in ("notes", "methods")}
     record = {
-        "input": fit.metadata.get("input"),
+        "input": source,
         "settings": fit.metadata.get("settings"),
         "model": repr(fit.model),
         "solver": fit.solver,

@@ -57,6 +57,7 @@ def check_writable(out: Path, inputs: list[str], *, overwrite: bool, extend: boo
 @contextmanager
 def sole_use(out: Path) -> Iterator[None]:
     """Make the folder, and keep other runs out of it where the file system has locks."""
+    is_new = not out.exists()
     out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         if os.name == "posix":
@@ -72,6 +73,8 @@ def sole_use(out: Path) -> Iterator[None]:
                 ) from None
             except OSError:
                 pass
+        if is_new:
+            stack.callback(_remove_if_empty, out)  # as after an error in the input
         yield
 
 
@@ -106,5 +109,9 @@ def _remove_maps(maps: Path) -> None:
     for path in maps.iterdir():
         if path.name in listed or path.name == MAP_INDEX:
             path.unlink()
+    _remove_if_empty(maps)
+
+
+def _remove_if_empty(folder: Path) -> None:
     with suppress(OSError):
-        maps.rmdir()
+        folder.rmdir()

@@ -45,7 +45,7 @@ def make_graph(recording: Recording, settings: Settings) -> tuple[Graph, str]:
         cells = np.flatnonzero(positions[:, 0] == plane)
         edges.append(cells[graphs.knn(positions[cells, 1:], k, radius=radius, whiten=whiten).edges])
     graph = graphs.from_edges(np.vstack(edges), len(positions), positions=positions)
-    return graph, f"{words} in each plane (to join planes, give `spacing` for z, y and x)"
+    return graph, f"{words} in each plane"
 
 
 def cell_numbers(recording: Recording, ids: np.ndarray, source: str) -> np.ndarray:

@@ -93,6 +93,9 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
         keywords["exposure"] = _exposure(recording, settings.exposure)
     elif settings.are_counts and recording.exposure is not None:
         keywords["exposure"] = recording.exposure
+    if recording.in_planes and not (settings.chain or settings.edges):
+        note = "The planes are not joined. To give them a depth, set `spacing` for z, y and x."
+        recording = noted(recording, note)
     graph, graph_note = make_graph(recording, settings)
     return Prepared(recording, design, graph, keywords, replace(settings, design=kind), graph_note)
 

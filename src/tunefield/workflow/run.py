@@ -69,7 +69,12 @@ def run_fit(
             raise
         fit.metadata.update(
             cell_ids=recording.cell_ids.tolist(),
-            input={"paths": used.input, "format": recording.format, "notes": recording.notes},
+            input={
+                "paths": used.input,
+                "format": recording.format,
+                "notes": recording.notes,
+                "methods": _methods(prepared),
+            },
             settings=used.given(),
         )
         write_result(fit, recording, used, out)
@@ -101,6 +106,31 @@ def run_keywords(prepared: Prepared) -> dict[str, Any]:
     keywords = settings.given("sampling") | {"model": settings.chosen_model()}
     keywords.pop("checkpoint", None)
     keywords["rng"] = keywords.pop("seed", 0)
-    if settings.keep is not None:
+    if settings.keep is None:
+        keywords["keep"] = [prepared.graph.n_cells // 2]  # for the report's trace
+    else:
         keywords["keep"] = cell_numbers(prepared.recording, np.array(settings.keep), "`keep`")
     return keywords
+
+
+def _methods(prepared: Prepared) -> list[str]:
+    """Return sentences for the report on the steps that the Fit itself does not record."""
+    settings, sentences = prepared.settings, []
+    unit = settings.window_unit or "s"
+    if settings.window:
+        summary = "sum" if settings.are_counts else "mean"
+        start, stop = settings.window
+        sentences.append(
+            f"A response was the {summary} from {start:g} to {stop:g} {unit} after its onset."
+        )
+    change = {"fraction": "fractional ", "percent": "percent "}.get(settings.change or "", "")
+    if settings.baseline:
+        start, stop = settings.baseline
+        sentences.append(
+            f"Responses were the {change}change from a baseline of {start:g} to {stop:g} {unit}."
+        )
+    elif change:
+        sentences.append(f"Responses were the {change}change from the mean of their run.")
+    if prepared.graph.mask is None:
+        sentences.append(f"The graph of cells was given by {prepared.graph_note}.")
+    return sentences

@@ -148,7 +148,7 @@ class Settings:
     solver: str | None = _run(*_words("auto", "cholesky", "sweep", "cg"), "how maps are drawn")
     threads: int | None = _run(whole, "N", "(default: all the cores); the result does not change")
     seed: int | None = _run(whole, "N", "(default: 0)")
-    keep: Names = _run(Several(text), "ID", "the cells whose every draw is kept")
+    keep: Names = _run(Several(text), "ID", "the cells whose every draw is kept (default: one)")
     checkpoint: bool | None = _run(truth, None, "save progress, to resume from (default: yes)")
     checkpoint_seconds: float | None = _run(number, "SECONDS", "between checkpoints")
 

@@ -190,6 +190,7 @@ class Panel {
   drawPoints(pen, toX, toY, heights, radius) {
     const { colours, spec, size } = this;
     const [low, high] = this.camera.line ? [this.columns[spec.low], this.columns[spec.high]] : [];
+    Object.assign(pen, { strokeStyle: this.camera.line ? "#c5cedb" : "#ffffff38", lineWidth: 0.75 });
     for (let cell = 0; cell < heights.length; cell++) {
       const x = toX(this.camera.x[cell]), y = toY(heights[cell]);
       if (Math.abs(x - size[0] / 2) > size[0] / 2 + radius || Math.abs(y - size[1] / 2) > size[1] / 2 + radius) continue;
@@ -203,6 +204,7 @@ class Panel {
       } else {
         disc(pen, x, y, radius);
         pen.fill();
+        if (spec.kind === "sequential") pen.stroke(); // its low end is nearly as dark as the backdrop
       }
     }
   }

@@ -1,0 +1,273 @@
+"""The commands, as a user gives them."""
+
+import csv
+import errno
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tunefield as tf
+from tunefield.cli import main
+from tunefield.workflow import is_finished, outputs
+
+QUICK = "--model plain --draws 40 --warmup 20 --chains 2 --threads 1"
+SIM = tf.simulate.orientation_map((5, 6), double_angle=True, trials=8, stimuli="even", rng=0)
+FIT = f"fit a.npz --out out {QUICK} --no-report"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder that holds a.npz. Return what it printed, or its error."""
+    monkeypatch.chdir(tmp_path)
+    np.savez("a.npz", responses=SIM.responses, design=SIM.design, mask=SIM.graph.mask)
+
+    def run_command(command, status=0):
+        found = main(shlex.split(command))
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        if status == 2:
+            assert printed.err.count("\n") == 1
+        return printed.err if status == 2 else printed.out
+
+    return run_command
+
+
+def cells(folder="out"):
+    with open(f"{folder}/cells.csv", encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file)
+    return dict(zip(header, map(np.array, zip(*rows, strict=True)), strict=True))
+
+
+def snapshot(folder="out"):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.mark.filterwarnings("ignore::tunefield.FitWarning")
+def test_the_result_is_the_librarys(run):
+    tifffile = pytest.importorskip("tifffile")
+    run(f"fit a.npz --out out {QUICK} --period 180 --seed 3 --noise per-cell --level 0.5")
+    options = {"draws": 40, "warmup": 20, "chains": 2, "rng": 3}
+    fit = tf.fit(SIM.responses, SIM.design, SIM.graph, model=tf.Model(noise="per-cell"), **options)
+    assert_array_equal(tf.load("out/fit.nc").mean, fit.mean)
+    table, arc = cells(), tf.tuning.preferred_angle(fit, period=180, level=0.5)
+    assert_allclose(table["preferred_angle_high"].astype(float), arc.high, rtol=1e-6)
+    assert [table[name][8] for name in ("cell_id", "y", "x")] == ["8", "1", "2"]
+    image = tifffile.imread("out/maps/preferred_angle.tif")
+    assert_allclose(image, arc.value.reshape(5, 6), rtol=1e-6)
+    assert "up to date" in run("report out")
+
+
+def test_nifti_maps_lie_in_the_inputs_space(run):
+    nibabel = pytest.importorskip("nibabel")
+    affine, mask = np.diag([-2.0, 3, 4, 1]), np.ones((4, 3, 2), np.uint8)
+    mask[0, 1, 1] = 0
+    bold = np.random.default_rng(0).normal(100, 0.1, (4, 3, 2, 30)).astype(np.float32)
+    bold[3, 0, 1, 5:10] += 50
+    nibabel.Nifti1Image(bold, affine).to_filename("r_bold.nii.gz")
+    nibabel.Nifti1Image(mask, affine).to_filename("mask.nii")
+    Path("r_events.tsv").write_text("onset\tduration\ttrial_type\n10\t10\t../up\n40\t10\t=b\n")
+    run(f"fit r_bold.nii.gz --mask mask.nii --frame-rate 0.5 --no-hrf --out out {QUICK}")
+    image = nibabel.load("out/maps/up_mean.nii.gz")
+    assert_array_equal(image.affine, affine)
+    assert_array_equal(np.isnan(image.get_fdata()), mask == 0)
+    assert image.get_fdata()[3, 0, 1] == pytest.approx(50, abs=1)
+    table = cells()
+    row = table["../up_mean"].astype(float).argmax()
+    assert [table[name][row] for name in ("i", "j", "k", "preferred_category")] == [*"301", "../up"]
+    assert "'=b_mean" in table
+
+
+def long_table(ids):
+    rows = [
+        f"{name},{k % 6},{k // 6},{t},{SIM.stimuli[t]},{SIM.responses[k, t]:.4f}\n"
+        for k, name in enumerate(ids)
+        for t in range(8)
+    ]
+    return "cell,x,y,trial,orientation,response\n" + "".join(rows)
+
+
+def test_a_table_from_a_spreadsheet_gives_the_same_fit_and_keeps_its_ids(run):
+    ids = ["=1+1", "007", "Zoë", *(f"c{k}" for k in range(27))]
+    text = long_table(ids)
+    Path("clean.csv").write_text(text, encoding="utf-8")
+    header, body = text.replace(",", ";").replace(".", ",").split("\n", 1)
+    messy = f"Mouse 3;;;;;\n\n{header.upper()}\n{body};;;;;\n".replace("\n", "\r\n")
+    Path("messy.csv").write_bytes(messy.encode("utf-8-sig"))
+    for name in ("clean", "messy"):
+        run(f"fit {name}.csv --unit deg --out {name} {QUICK} --keep 007 --no-report")
+    assert Path("messy/cells.csv").read_bytes() == Path("clean/cells.csv").read_bytes()
+    assert cells("clean")["cell_id"].tolist() == ["'=1+1", *ids[1:]]
+    assert tf.load("clean").kept_cells.tolist() == [1]
+
+
+def test_nothing_is_replaced_unless_asked(run):
+    run(f"fit a.npz --out out {QUICK}")
+    Path("out/maps/mine.tif").write_text("mine")
+    before = snapshot()
+    assert "--overwrite" in run(f"{FIT} --draws 80", 2)
+    assert "--overwrite" in run("check a.npz --out out", 2)
+    run(f"{FIT} --overwrite --mask absent.npy", 2)
+    run(f"{FIT} --extend --draws 80 --seed 1", 2)
+    assert snapshot() == before
+    run(f"{FIT} --overwrite --period 180")
+    assert {path.name for path in snapshot()} >= {"mine.tif", "cells.csv"}
+    assert not any("coefficient0" in path.name or path.suffix == ".html" for path in snapshot())
+    Path("out/report.html").write_text("mine")
+    run("report out", 2)
+    run("report out --out out/fit.nc --overwrite", 2)
+    run("report out --overwrite")
+
+
+def test_the_input_is_never_replaced(run):
+    Path("cells.csv").write_text(long_table(range(30)))
+    assert "its own input" in run("fit cells.csv --unit deg --out . --overwrite", 2)
+
+
+def test_a_full_disk_leaves_the_old_result_and_the_new_draws(run, monkeypatch):
+    def fail(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run(FIT)
+    before = snapshot()
+    with monkeypatch.context() as patch:
+        patch.setattr(outputs, "write_cells", fail)
+        assert "No space" in run(f"{FIT} --overwrite --seed 1", 2)
+    assert before.items() < snapshot().items()
+    assert "Resume" in run(f"{FIT} --seed 1")
+    assert tf.load("out").settings["seed"] == 1
+
+
+def test_an_extended_fit_equals_one_that_ran_through(run):
+    run(FIT)
+    run(f"{FIT} --extend --draws 90")
+    run(f"{FIT} --draws 90 --out whole")
+    assert Path("out/cells.csv").read_bytes() == Path("whole/cells.csv").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_stopped_fit_keeps_its_draws_and_resumes(run, name):
+    command = f"{FIT} --warmup 0 --checkpoint-seconds 0.01"
+    endless = [sys.executable, "-m", "tunefield", *command.split(), "--draws", "300000"]
+    with subprocess.Popen(endless, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        while not Path("out/unfinished.checkpoint").exists() and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(0.2)
+        assert "Another fit" in run(command, 2)
+        process.send_signal(getattr(signal, name))
+        assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    stopped = tf.load("out")
+    assert stopped.stopped_early
+    assert not is_finished("out")
+    draws = stopped.trace["noise_sd"].shape[1] + 300
+    assert "Resume" in run(f"{command} --draws {draws}")
+    run(f"{command} --draws {draws} --out whole --no-checkpoint")
+    assert is_finished("out")
+    assert_array_equal(tf.load("out").mean, tf.load("whole").mean)
+
+
+def test_saved_settings_repeat_the_fit_from_anywhere(run, monkeypatch):
+    run(f"{FIT} --period 180 --smoothing 2.5 --noise-prior 1 1e-7")
+    monkeypatch.chdir("out/maps")
+    run("fit --settings ../settings.toml --out ../../again")
+    for name in ("cells.csv", "settings.toml"):
+        assert Path("../../again", name).read_bytes() == Path("..", name).read_bytes()
+
+
+def test_flags_win_over_a_files_section_which_wins_over_its_top(run):
+    Path("lab").mkdir()
+    Path("lab/s.toml").write_bytes(
+        'input = "../a.npz"\r\ndraws = 5\r\nChains = 3\r\nwarmup = 7\r\nreport = false\r\n'
+        'model = "plain"\r\n[fit]\r\nout = "out"\r\ndraws = 9\r\n[demo]\r\nsize = 3'.encode(
+            "utf-16"
+        )
+    )
+    assert "3 chains of 7 + 9" in run("check --settings lab/s.toml")
+    run("fit --settings lab/s.toml --chains 1 --report")
+    assert tf.load("lab/out").trace["noise_sd"].shape == (1, 9)
+    assert Path("lab/out/report.html").exists()
+
+
+def test_settings_of_format_1_are_read(run):
+    file = Path(__file__).parent / "settings-format-1.toml"
+    assert "Student edges of order 2" in run(f"check a.npz --settings {shlex.quote(str(file))}")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("drws = 5", "Did you mean 'draws'"),
+        ("draws = 2.5", "'draws' must be a whole number"),
+        ("draws = true", "'draws' must be"),
+        ("window = [1]", "needs 2 values"),
+        ("smoothing = 2,5", "decimals with a point"),
+        ('mask = "C:\\Users\\me.tif"', "Windows path"),
+        ('mask = "data\\new.tif"', "Windows path"),
+        ("all-cells = true\nall_cells = false", "twice"),
+        ("[model]\nnoise = 1", "section"),
+        ("format-version = 2", "Upgrade"),
+    ],
+)
+def test_mistakes_in_settings_are_named(run, text, message):
+    Path("s.toml").write_text(text)
+    assert message in run("check a.npz --settings s.toml", 2)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit a.npz", "--out"),
+        ("fit b.npz --out out", "b.npz does not exist"),
+        ("fit cut.npz --out out", "truncated"),
+        ("fit a.npz --out a.npz/out", "cannot be a folder"),
+        ("fit a.npz --out out --axes trials,cells", "set --axes"),
+        ("fit a.npz --out out --draws many", "--draws: must be a number"),
+        ("fit a.npz --out out --draws 0", "at least 1"),
+        ("fit a.npz --out out --edge-tail 3", "--edge student"),
+        ("fit a.npz --out out --level 95", "between 0 and 1"),
+        ("fit a.npz --out out --keep 99", "names 99"),
+        ("fit a.npz --out out --extend", "no checkpoint"),
+        ("check a.npz --draws 100000000000", "memory"),
+        ("report .", "does not exist"),
+        ("report a.npz", "not a saved fit"),
+        ("fix a.npz", "invalid choice"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing(run, command, message):
+    Path("cut.npz").write_bytes(Path("a.npz").read_bytes()[:900])
+    assert message in run(command, 2)
+    assert not Path("out").exists()
+
+
+def test_check_tells_and_writes_nothing(run):
+    printed = run("check a.npz --out out")
+    for fact in ("30 cells by 8 trials", "5 × 6 lattice", "49 edges", "Time", " MB"):
+        assert fact in printed
+    assert not Path("out").exists()
+
+
+def test_the_demo_beats_least_squares_and_runs_twice(run):
+    pytest.importorskip("matplotlib")
+    for _ in range(2):
+        lines = run("demo --size 16").splitlines()
+    own, ours = (float(line.split()[-2]) for line in lines if line.endswith("°"))
+    assert ours < 0.6 * own
+    assert len(list(Path().glob("tunefield-demo*.png"))) == 2
+    assert "--overwrite" in run("demo --out tunefield-demo.png", 2)
+
+
+@pytest.mark.parametrize("name", ["v4/grating_b.npz", "haxby/categories.npz"])
+def test_prepared_recordings(run, shared_data, name):
+    run(f"fit {shlex.quote(str(shared_data / name))} --out out {QUICK}")
+    with np.load(shared_data / name) as arrays:
+        columns = np.hstack([arrays["design"], arrays["nuisance"]])
+        own = np.linalg.lstsq(columns, arrays["responses"].T.astype(float))[0][0]
+    assert_allclose(tf.load("out").least_squares[:, 0], own, atol=1e-5)
+    assert np.corrcoef(cells()["coefficient0_mean"].astype(float), own)[0, 1] > 0.8
