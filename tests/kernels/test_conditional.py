@@ -1,0 +1,179 @@
+"""The kernels of the Gaussian conditional, against P and h written out densely."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import tunefield as tf
+from tunefield._core import edges
+from tunefield._core.keys import Keys
+from tunefield._core.residuals import Misfit
+from tunefield.sampling import factorization
+from tunefield.sampling.conditional import Conditional, Term
+from tunefield.sampling.layout import Layout
+from tunefield.sampling.solvers.choice import SOLVERS
+
+
+def graphs():
+    rng = np.random.default_rng(0)
+    holed = tf.graphs.lattice(rng.random((7, 15)) < 0.95)
+    sparse_rows = rng.normal(size=(50, 40)) * (rng.random((50, 40)) < 0.08)
+    return {
+        "lattice": holed,
+        "volume": tf.graphs.lattice((3, 3, 10)),
+        "chain": tf.graphs.chain(70),
+        "scattered": tf.graphs.knn(rng.random((80, 2)), 4),
+        "star": tf.graphs.from_edges([(0, k) for k in range(1, 30)], 32),
+        "second": tf.graphs.second_differences(tf.graphs.lattice((3, 30))),
+        "own": tf.graphs.from_operator(sparse_rows),
+        "lone": tf.graphs.chain(1),
+    }
+
+
+GRAPHS = graphs()
+TERMS = [("shared", 1), ("weighted", 2), ("shared", 3), ("full", 2), ("full", 3)]
+every_graph = pytest.mark.parametrize("name", GRAPHS)
+every_term = pytest.mark.parametrize(("kind", "m"), TERMS)
+
+
+class Case:
+    """A random conditional, and its dense twin over (coefficient, place)."""
+
+    def __init__(self, graph, kind, m, threads=1):
+        rng, n = np.random.default_rng(1), graph.n_cells
+        self.layout = layout = Layout(graph)
+        self.values, score = rng.normal(size=(2, m, n))
+        weight = None if kind == "shared" else rng.uniform(0.2, 2, n)
+        gram = np.array([0.3, 1.0, 1.0])[:m]
+        self.grams = np.tile(np.diag(gram), (n, 1, 1))
+        if kind == "full":
+            roots = rng.normal(size=(n, m, m + 2))
+            roots[1:-1:7, :, 1:] *= graph.mask is None or graph.edges is None  # rank 1 is ordinary
+            self.grams = roots @ roots.transpose(0, 2, 1) / m
+            gram = self.grams[:, *np.tril_indices(m)].T.copy()
+        self.keys = Keys(5, 6)
+        self.conditional = Conditional(layout, Term(gram, score, weight), self.keys, threads)
+        self.conditional.weights[:] = rng.lognormal(1, 1, graph.n_edges)
+        self.conditional.couple()
+        self.scales = np.ones(n) if weight is None else weight
+        self.linear = (score * self.scales).ravel()
+        self.operator = graph.operator[layout.edge_order][:, layout.arrangement.order]
+
+    @property
+    def precision(self):
+        m, n = self.values.shape
+        operator = self.operator.toarray()
+        smooth = operator.T @ (self.conditional.weights[:, None] * operator)
+        own = np.einsum("i,ijk,il->jikl", self.scales, self.grams, np.eye(n))
+        return np.kron(np.eye(m), smooth) + own.reshape(m * n, m * n)
+
+
+@every_graph
+@every_term
+def test_residual(name, kind, m):
+    case = Case(GRAPHS[name], kind, m)
+    out = np.full_like(case.values, np.nan)
+    case.conditional.level.residual(case.values, out)
+    expected = case.linear - case.precision @ case.values.ravel()
+    np.testing.assert_allclose(out.ravel(), expected, atol=1e-11)
+
+
+@every_graph
+@every_term
+def test_a_sweep_without_noise_is_successive_over_relaxation(name, kind, m):
+    case = Case(GRAPHS[name], kind, m)
+    precision, expected, n = case.precision, case.values.ravel().copy(), case.values.shape[1]
+    for cell in range(n):
+        own = cell + n * np.arange(m)
+        residual = case.linear[own] - precision[own] @ expected
+        expected[own] += 1.6 * np.linalg.solve(precision[np.ix_(own, own)], residual)
+    case.conditional.level.relax(case.values, np.full(m, -0.6), 0, case.keys)
+    np.testing.assert_allclose(case.values.ravel(), expected, atol=1e-10)
+
+
+@every_graph
+@every_term
+@pytest.mark.parametrize("solver", ["cholesky", "splu", "cg"])
+def test_direct_solvers_solve_the_perturbed_system(name, kind, m, solver, monkeypatch):
+    if solver == "splu":
+        monkeypatch.setattr(factorization, "cholmod", lambda: None)
+    case = Case(GRAPHS[name], kind, m)
+    right = np.empty_like(case.values)
+    case.conditional.perturbed_residual(case.values, 0.7, right)
+    expected = case.values.ravel() + np.linalg.solve(case.precision, right.ravel())
+    case.keys.begin(0)
+    SOLVERS[solver](case.conditional).draw(case.values, 0.7)
+    error = case.values.ravel() - expected
+    assert np.sqrt(error @ case.precision @ error / error.size) < 0.7 * 5e-6
+
+
+@pytest.mark.parametrize("name", ["lattice", "scattered", "second", "own"])
+@pytest.mark.parametrize(("kind", "m"), [("shared", 1), ("weighted", 2), ("full", 3)])
+@pytest.mark.parametrize("solver", ["sweep", "groups", "cg"])
+def test_an_update_leaves_the_conditional_invariant(name, kind, m, solver):
+    """Start from exact draws. After one update, their whitened values must still be N(0, I)."""
+    case, count = Case(GRAPHS[name], kind, m), 3000 if solver != "cg" else 600
+    updater = SOLVERS["cg" if solver == "cg" else "sweep"](case.conditional)
+    updater.settings = np.append(np.full(m, -0.6), solver == "groups")
+    root, mean = linalg.cholesky(case.precision), np.linalg.solve(case.precision, case.linear)
+    white = np.random.default_rng(2).normal(size=(len(mean), count))
+    draws = (mean + 0.7 * linalg.solve_triangular(root, white).T).copy()
+    for draw in draws:
+        updater.draw(draw.reshape(case.values.shape), 0.7)
+    after = root @ (draws - mean).T / 0.7
+    assert not np.isclose(after, white).all(axis=1).any()
+    assert np.abs(after.mean(axis=1)).max() < 4.5 / np.sqrt(count)
+    assert abs(after.var() - 1) < 4.5 * np.sqrt(2 / after.size)
+    # Group moves act along the smoothest directions, so look at those alone too.
+    smooth = np.linalg.eigh(root @ root.T)[1][:, :4].T @ after
+    assert stats.kstest(smooth.ravel(), "norm").pvalue > 1e-4
+    edge = (1 + np.sqrt(len(mean) / count)) ** 2
+    assert np.linalg.eigvalsh(after @ after.T / count)[-1] < 1.07 * edge
+
+
+@pytest.mark.parametrize("name", [*GRAPHS, "many blocks"])
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+def test_jumps(name, m):
+    case = Case(GRAPHS.get(name) or tf.graphs.lattice((130, 150)), "shared", 1)
+    values = np.random.default_rng(3).normal(1e6, 1, (m, case.layout.n_cells))
+    expected = 1.5 * np.linalg.norm(case.operator @ values.T, axis=1)
+    jumps, weights = np.full(len(expected), np.nan, np.float32), case.conditional.weights
+    arguments = jumps, np.empty(100), 2
+    total = edges.measure_jumps(case.layout.rows, values, 1.5, None, *arguments)
+    np.testing.assert_allclose(jumps, expected, rtol=3e-7, atol=1e-8)
+    assert total == pytest.approx(expected.sum(), rel=1e-7)
+    total = edges.measure_jumps(case.layout.rows, values, 1.5, weights, *arguments)
+    assert total == pytest.approx(weights @ expected**2, rel=2e-7)
+
+
+@every_term
+def test_misfit_and_cell_variances(kind, m):
+    case = Case(tf.graphs.chain(30_000), kind, m)
+    term, rng = case.conditional.term, np.random.default_rng(4)
+    centre = term.score if kind == "full" else term.score / term.gram[:, None]
+    gaps = case.values - centre
+    misfits = case.scales * np.einsum("ji,ijk,ki->i", gaps, case.grams, gaps)
+    kernel = Misfit(term.gram, term.score, term.weight, 2)
+    assert kernel.total(case.values) == pytest.approx(misfits.sum(), rel=1e-12)
+
+    residual, shapes = rng.exponential(size=30_000), rng.choice([0.4, 1, 3.5, 700], 30_000)
+    variances, weight = np.full((2, 30_000), np.nan)
+    totals = kernel.draw_variances(case.values, residual, shapes, 2, 0.7, case.keys, variances)
+    scales = 2 + (residual + misfits) / (2 * 0.7**2)
+    for shape in np.unique(shapes):
+        drawn = (scales / variances)[shapes == shape]
+        assert stats.kstest(drawn, stats.gamma(shape).cdf).pvalue > 1e-4
+    assert totals == pytest.approx([((residual + misfits) / variances).sum(), sum(1 / variances)])
+    before = variances.copy()
+    kernel.scale_variances(3, variances, weight)
+    np.testing.assert_allclose([variances, weight], [3 * before, case.scales / (3 * before)])
+
+
+def test_nearly_all_of_a_lattice_is_stored_in_runs():
+    for graph in (
+        tf.graphs.lattice((90, 200)),
+        tf.graphs.second_differences(tf.graphs.lattice((40, 300))),
+    ):
+        arrangement = Layout(graph).arrangement
+        for links in arrangement.upper, arrangement.lower:
+            assert len(links.singles) < 0.1 * arrangement.n_pairs

@@ -1,0 +1,152 @@
+"""Whole chains against the posterior's density, written out with no auxiliary variable."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exactness import LOOPY, chain_means, integrate, worst_gap
+
+import tunefield as tf
+from tunefield.sampling import prior
+from tunefield.sampling.solvers.sweep import Sweep
+
+BASE = tf.Model(noise_prior=(2, 1), smoothing_prior=(3, 1))
+STRIP = tf.graphs.lattice((2, 3))
+OWN = tf.graphs.from_operator([[1, -2, 1, 0], [0, 1, 1, 0], [0.5, 0, 0, 0], [0, 0, 1, -1.5]])
+LIMIT = 4.5
+
+
+def recording(graph, m, missing=False):
+    rng = np.random.default_rng(m)
+    design = rng.normal(size=(6, m)) + 0.5
+    responses = rng.normal(size=(graph.n_cells, m)) @ design.T / 2 + 3
+    responses += rng.normal(size=responses.shape) * np.linspace(0.5, 1.5, graph.n_cells)[:, None]
+    if missing:
+        responses[0, :2] = responses[1, 2:] = responses[2] = np.nan
+    return responses, design
+
+
+def log_posterior(responses, design, graph, model):
+    """Return the log density of (β, log σ, log λ). Each cell has a baseline, integrated out."""
+    m, graph = design.shape[1], tf.graphs.second_differences(graph) if model.order == 2 else graph
+    operator = graph.operator.toarray()
+    power = m * (
+        np.linalg.matrix_rank(operator) if model.normalization == "rank" else len(operator)
+    )
+    (kappa, epsilon), (r, delta) = model.noise_prior, model.smoothing_prior
+    shape, scale = model.cell_noise_prior
+
+    def density(points):
+        beta = points[:, :-2].reshape(len(points), -1, m)
+        sigma, sampled = np.exp(points[:, -2:].T)
+        total = -2 * kappa * np.log(sigma) - epsilon / sigma**2
+        total += 2 * r * np.log(sampled) - delta * sampled**2
+        for cell, values in enumerate(responses):
+            seen = ~np.isnan(values)
+            if seen.any():
+                errors = values[seen] - beta[:, cell] @ design[seen].T
+                half = errors.var(axis=1) * seen.sum() / (2 * sigma**2)
+                degrees = seen.sum() - 1
+                total -= degrees * np.log(sigma)
+                is_shared = model.noise == "shared"
+                total -= half if is_shared else (shape + degrees / 2) * np.log(scale + half)
+        if model.smoothing == 0:
+            return total
+        ratio = (sampled if model.smoothing is None else model.smoothing) / sigma
+        jumps = ratio[:, None] * np.linalg.norm(operator @ beta, axis=2)
+        tail = model.edge_tail or m + 1
+        cost = jumps if model.edge == "laplace" else tail / 2 * np.log1p(jumps**2)
+        return total + power * np.log(ratio) - cost.sum(axis=1)
+
+    return density
+
+
+def gap(graph, m, model, solver, *, missing=False, draws=None):
+    responses, design = recording(graph, m, missing)
+    last = None if model.smoothing is None else -1
+
+    def statistics(points):
+        points = points[:, :last]
+        neighbours = np.abs(points[:, m : 2 * m] - points[:, :m])
+        return np.tanh(np.hstack([points, points**2, neighbours]) / 3)  # bounded, for heavy tails
+
+    start = np.zeros(graph.n_cells * m + 2)
+    answer = integrate(log_posterior(responses, design, graph, model), start, statistics)
+    sampler = tf.Sampler(
+        responses, design, graph, nuisance=np.ones((6, 1)), model=model, solver=solver, rng=1
+    )
+    states = [
+        sampler.step() for _ in range(500 + (draws or (12_000 if solver == "sweep" else 3000)))
+    ]
+    points = [
+        np.append(state.coefficients, np.log([state.noise_sd, state.smoothing or 1]))
+        for state in states[500:]
+    ]
+    return worst_gap(answer, chain_means(statistics(np.array(points))))
+
+
+@pytest.fixture
+def group_moves(monkeypatch):
+    def tune(solver):
+        solver.settings[:-1], solver.settings[-1] = -0.7, 1
+
+    monkeypatch.setattr(Sweep, "tune", tune)
+
+
+@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
+@pytest.mark.parametrize("normalization", ["rank", "edges"])
+@pytest.mark.parametrize("noise", ["shared", "per-cell"])
+@pytest.mark.parametrize("m", [1, 2])
+def test_laplace_edges(m, noise, normalization, solver):
+    assert gap(LOOPY, m, replace(BASE, noise=noise, normalization=normalization), solver) < LIMIT
+
+
+VARIANTS = {
+    "student": (LOOPY, 2, {"edge": "student"}),
+    "student with a low tail": (LOOPY, 1, {"edge": "student", "edge_tail": 1.5}),
+    "student per cell": (LOOPY, 1, {"edge": "student", "noise": "per-cell", "smoothing": 2}),
+    "second order": (STRIP, 1, {"order": 2, "noise": "per-cell"}),
+    "second order student": (STRIP, 2, {"order": 2, "edge": "student"}),
+    "laplacian": (tf.graphs.laplacian(LOOPY), 2, {}),
+    "own operator": (OWN, 2, {}),
+    "fixed smoothing": (LOOPY, 2, {"smoothing": 3, "noise": "per-cell"}),
+    "no smoothing": (LOOPY, 1, {"smoothing": 0, "noise": "per-cell"}),
+}
+
+
+@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_other_priors(variant, solver, group_moves):
+    graph, m, changes = VARIANTS[variant]
+    assert gap(graph, m, replace(BASE, **changes), solver) < LIMIT
+
+
+@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
+@pytest.mark.parametrize("m", [1, 2])
+def test_missing_trials_and_a_cell_without_data(m, solver, group_moves):
+    assert gap(LOOPY, m, replace(BASE, noise="per-cell"), solver, missing=True) < LIMIT
+
+
+@pytest.mark.parametrize("fault", ["power", "weights"])
+def test_the_comparison_notices_a_broken_update(fault, monkeypatch):
+    if fault == "power":
+        make = prior.PriorSettings.of
+        broken = lambda *given: replace(make(*given), power=make(*given).power + 1)  # noqa: E731
+        monkeypatch.setattr(prior.PriorSettings, "of", broken)
+    else:
+        draw = prior.Prior.draw_weights
+        broken = lambda self, noise_sd, *rest: draw(self, 1.3 * noise_sd, *rest)  # noqa: E731
+        monkeypatch.setattr(prior.Prior, "draw_weights", broken)
+    assert gap(LOOPY, 2, BASE, "sweep") > LIMIT
+
+
+@pytest.mark.parametrize("edge", ["laplace", "student"])
+def test_em_finds_the_peak_of_the_marginal_likelihood(edge):
+    """With a prior that is flat in log λ, that peak is the mode of the sampled λ."""
+    sim = tf.simulate.orientation_map((24, 24), rng=3)
+    data = sim.responses, sim.design, sim.graph
+    flat = tf.Model(edge=edge, smoothing_prior=(1e-6, 1e-9))
+    sampled = tf.fit(*data, model=flat, chains=1, draws=2000, rng=0).trace["smoothing"]
+    found = tf.fit(*data, model=replace(flat, smoothing="em"), chains=1, rng=0).trace["smoothing"]
+    assert np.ptp(found) == 0
+    assert abs(found[0, 0] - np.median(sampled)) < 0.6 * sampled.std()
