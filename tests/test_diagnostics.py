@@ -28,6 +28,12 @@ def test_normal_scores_share_ranks_among_ties():
     np.testing.assert_allclose(normal_scores(draws), stats.norm.ppf((ranks - 3 / 8) / 60.25))
 
 
+def test_quantities_are_judged_together_as_they_are_alone():
+    draws = np.stack([autoregression(0.5, (3, 101), seed) for seed in range(3)])
+    draws[1] = draws[1].round()
+    np.testing.assert_allclose(np.transpose(mixing(draws)), [mixing(one) for one in draws])
+
+
 def test_heavy_tails_and_units_do_not_matter():
     draws = np.random.default_rng(0).standard_cauchy((4, 1000))
     report = diagnose({"noise_sd": draws, "smoothing": 1e-200 * draws})

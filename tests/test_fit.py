@@ -151,12 +151,16 @@ def test_a_short_fit_warns(draws):
 
 
 @pytest.mark.parametrize(
-    ("normalization", "noise_sd", "collapses"),
-    [("edges", 2, True), ("edges", 0.4, False), ("rank", 2, False)],
+    ("model", "noise_sd", "collapses"),
+    [
+        (tf.Model(normalization="edges"), 20, True),
+        (tf.Model.paper(), 2, True),  # its prior holds λ back, so the map is only half gone
+        (tf.Model.paper(), 0.4, False),
+        (tf.Model(), 2, False),
+    ],
 )
-def test_a_collapse_is_named(normalization, noise_sd, collapses):
-    sim = tf.simulate.orientation_map(50, wavelength=30, noise_sd=noise_sd, rng=0)
-    model = tf.Model.paper(normalization=normalization)
+def test_a_collapse_is_named(model, noise_sd, collapses):
+    sim = tf.simulate.orientation_map(30, wavelength=30, noise_sd=noise_sd, rng=0)
     fit = quick_fit(sim.responses, sim.design, sim.graph, model=model, warmup=300, chains=1)
     assert any("collapsed" in warning for warning in fit.diagnostics.warnings) == collapses
 

@@ -13,6 +13,7 @@ from tunefield._arrays import Floats
 MOST_RHAT = 1.05
 LEAST_ESS = 100
 _LEAST_DRAWS = 8  # of each chain, for its halves to have a variance and an autocorrelation
+_BATCH_VALUES = 2**15  # judged at once: few enough to stay in cache
 _WORDS = {
     "noise_sd": "the noise level",
     "smoothing": "the smoothing",
@@ -56,9 +57,11 @@ def diagnose(series: Mapping[str, Floats]) -> Diagnostics:
     for name, draws in series.items():
         columns = np.moveaxis(np.atleast_3d(draws), 2, 0)
         # EM leaves each chain at a constant of its own, so constancy is judged chain by chain.
-        if figures := [mixing(column) for column in columns if np.ptp(column, axis=1).any()]:
-            rhat[name] = max(figure[0] for figure in figures)
-            ess[name] = min(figure[1] for figure in figures)
+        moving = np.flatnonzero((columns != columns[:, :, :1]).any(axis=(1, 2)))
+        if moving.size:
+            batches = min(len(moving), 1 + columns.size // _BATCH_VALUES)
+            figures = np.hstack([mixing(columns[part]) for part in np.array_split(moving, batches)])
+            rhat[name], ess[name] = float(figures[0].max()), float(figures[1].min())
     faults = []
     if apart := [name for name in rhat if rhat[name] > MOST_RHAT]:
         faults.append(
@@ -77,60 +80,65 @@ def diagnose(series: Mapping[str, Floats]) -> Diagnostics:
     )
 
 
-def mixing(draws: Floats) -> tuple[float, float]:
-    """Return R-hat and the effective size of (chain, draw) draws, each at its worst.
+def mixing(draws: Floats) -> tuple[Floats, Floats]:
+    """Return R-hat and the effective size of (..., chain, draw) draws, each at its worst.
 
     Over-relaxation makes successive draws fall on opposite sides of the mean, which flatters the
     mean and does nothing for the spread. So the spread is judged too.
     """
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    half = draws.shape[-1] // 2
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
     scores = normal_scores(halves)
-    folded = normal_scores(np.abs(halves - np.median(halves)))
-    rhat = max(scale_reduction(scores), scale_reduction(folded))
-    return rhat, min(effective_size(scores), effective_size(scores**2))
+    folded = normal_scores(np.abs(halves - np.median(halves, axis=(-2, -1), keepdims=True)))
+    rhat = np.maximum(scale_reduction(scores), scale_reduction(folded))
+    return rhat, np.minimum(effective_size(scores), effective_size(scores**2))
 
 
 def normal_scores(draws: Floats) -> Floats:
-    """Replace each value by the normal quantile of its rank among all. Ties share a rank."""
-    order = np.argsort(draws, axis=None)
-    ordered = draws.ravel()[order]
-    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    """Replace (..., chain, draw) draws by the normal quantiles of their ranks over all chains."""
+    size = draws.shape[-2] * draws.shape[-1]
+    order = np.argsort(draws.reshape(-1, size))
+    order += np.arange(0, draws.size, size)[:, None]
+    ordered = draws.take(order)
+    is_new = np.ones(order.shape, bool)
+    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    table = _scores_by_half_rank(size)
     scores = np.empty(draws.size)
-    by_run = _scores_by_half_rank(draws.size)[bounds[:-1] + bounds[1:] - 1]
-    scores[order] = np.repeat(by_run, np.diff(bounds))
+    if is_new.all():
+        scores[order] = table[::2]
+    else:  # ties share their mean rank
+        starts = np.flatnonzero(is_new)
+        lengths = np.diff(starts, append=draws.size)
+        scores[order.ravel()] = np.repeat(table[2 * (starts % size) + lengths - 1], lengths)
     return scores.reshape(draws.shape)
 
 
-def scale_reduction(draws: Floats) -> float:
-    """Return R-hat of (chain, draw) draws as they are: the pooled spread over a chain's own."""
+def scale_reduction(draws: Floats) -> Floats:
+    """Return R-hat of (..., chain, draw) draws as they are: the pooled spread over a chain's."""
     within, pooled = _variances(draws)
-    if within == 0:
-        return np.inf if pooled else 1.0
-    return float(np.sqrt(pooled / within))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(pooled > 0, np.sqrt(pooled / within), 1)
 
 
-def effective_size(draws: Floats) -> float:
-    """Return how many independent draws would give as exact a mean as (chain, draw) draws."""
-    within, pooled = _variances(draws)
-    if pooled == 0:
-        return float(len(draws))
-    n_draws = draws.shape[1]
-    length = fft.next_fast_len(2 * n_draws, real=True)
-    spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), length)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    correlations = 1 - (within - fft.irfft(power, length)[:n_draws] / n_draws) / pooled
-    correlations[0] = 1
+def effective_size(draws: Floats) -> Floats:
+    """Return how many independent draws would give as exact a mean as (..., chain, draw) draws."""
+    within, pooled = (variance[..., None] for variance in _variances(draws))
+    n_draws = draws.shape[-1]
+    total, length = draws.shape[-2] * n_draws, fft.next_fast_len(2 * n_draws, real=True)
+    spectrum = fft.rfft(draws - draws.mean(axis=-1, keepdims=True), length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=-2)
+    covariances = fft.irfft(power, length)[..., : n_draws - n_draws % 2] / n_draws
+    correlations = 1 - (within - covariances) / np.where(pooled > 0, pooled, 1)
+    correlations[..., 0] = 1
     # Geyer's rule: sums of adjacent lags are positive and falling, and what follows is noise.
-    pairs = correlations[: n_draws - n_draws % 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return float(draws.size / max(time, 1 / np.log10(draws.size)))
+    pairs = np.minimum.accumulate(correlations[..., ::2] + correlations[..., 1::2], axis=-1)
+    return total / np.maximum(2 * np.maximum(pairs, 0).sum(axis=-1) - 1, 1 / np.log10(total))
 
 
-def _variances(draws: Floats) -> tuple[float, float]:
-    n_draws = draws.shape[1]
-    within = draws.var(axis=1, ddof=1).mean()
-    between = draws.mean(axis=1).var(ddof=1) if len(draws) > 1 else 0
+def _variances(draws: Floats) -> tuple[Floats, Floats]:
+    n_chains, n_draws = draws.shape[-2:]
+    within = draws.var(axis=-1, ddof=1).mean(axis=-1)
+    between = draws.mean(axis=-1).var(axis=-1, ddof=1) if n_chains > 1 else 0
     return within, within * (n_draws - 1) / n_draws + between
 
 

@@ -13,15 +13,13 @@ from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.estimates import chunks
 from tunefield.posterior.fit import Fit, standard_deviations
 from tunefield.posterior.nuisance import NuisanceLaw
+from tunefield.sampling.collapse import COLLAPSE_WARNING, has_collapsed
 from tunefield.sampling.plan import Plan
 
 if TYPE_CHECKING:
     from tunefield.sampling.problem import Problem
 
 Snapshots = Sequence[dict[str, NDArray[Any]]]
-
-# Of the degrees of freedom that the prior can take away, a collapsed fit is left less than this.
-_COLLAPSED = 0.01
 
 
 def pool(
@@ -50,7 +48,9 @@ def pool(
     kept = np.stack([chain["picked"][:, first_kept:] for chain in chains])
     kept = kept.reshape(*kept.shape[:2], len(plan.keep), m)
     n_draws = kept.shape[1]
-    warnings = [*diagnostics.warnings, *_collapse_warnings(problem, covariance, noise_variances)]
+    warnings = list(diagnostics.warnings)
+    if has_collapsed(problem, mean, covariance, noise_variances):
+        warnings.append(COLLAPSE_WARNING)
     if stopped_early:
         warnings.insert(0, f"The fit was stopped early, after {n_draws:,} draws of each chain.")
     return Fit(
@@ -116,40 +116,18 @@ def _scores(
     sd = standard_deviations(covariance)
     precision = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0).T
     place = np.argsort(problem.order)
+    rotation = np.eye(mean.shape[1]) if problem.rotation is None else problem.rotation
     n_slots = len(chains[0]["joint"])
     scores = np.empty((len(chains), n_slots, *mean.shape), np.float32)
     for chain, out in zip(chains, scores, strict=True):
-        for part in chunks(n_slots, mean.size):
-            draws = chain["joint"][part] / chain["scales"][:, None] + chain["centre"]
-            if problem.rotation is not None:
-                draws = problem.rotation @ draws
-            out[part] = ((draws.take(place, axis=2) - mean.T) * precision).mT
+        transform = rotation / chain["scales"]
+        offset = ((rotation @ chain["centre"])[:, place] - mean.T) * precision
+        for part in chunks(n_slots, 8 * mean.size):
+            draws = (transform @ chain["joint"][part]).take(place, axis=2)
+            draws *= precision
+            draws += offset
+            out[part] = draws.mT
     return scores.reshape(-1, *mean.shape)
-
-
-def _collapse_warnings(
-    problem: "Problem", covariance: Floats, noise_variances: Floats
-) -> list[str]:
-    """Say whether the paper's normalization has driven λ so high that the data count for nothing.
-
-    The fit's degrees of freedom are Σ tr(Gᵢ Cov βᵢ) / (σνᵢ)², and a flat map has m for each
-    dimension of the operator's null space.
-    """
-    model, graph, statistics = problem.model, problem.prior_graph, problem.statistics
-    learnt = model.smoothing in (None, "em") and model.likelihood == "gaussian"
-    if model.normalization != "edges" or graph.n_edges == graph.rank or not learnt:
-        return []
-    degrees = np.einsum("...ij,...ij->...", statistics.gram, covariance) / noise_variances
-    if statistics.multiplicity is not None:
-        degrees *= statistics.multiplicity
-    flat = problem.n_coefficients * (graph.n_cells - graph.rank)
-    if degrees.sum() - flat >= _COLLAPSED * (statistics.rank.sum() - flat):
-        return []
-    return [
-        "The map has collapsed: it is almost flat, and its intervals may be far too narrow. With "
-        'normalization="edges", the smoothing runs away on a graph with loops when the signal is '
-        'weak. Use normalization="rank".'
-    ]
 
 
 def _average(chains: Snapshots, name: str) -> Floats:
