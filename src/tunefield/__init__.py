@@ -1,7 +1,7 @@
 """Edge-preserving Bayesian maps of neural tuning, by exact sampling."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tunefield import designs, graphs, io, simulate
 from tunefield.errors import FitWarning, InputError
@@ -10,6 +10,9 @@ from tunefield.model import Model
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.storage import load
 from tunefield.sampling.sampler import Sampler, State
+
+if TYPE_CHECKING:  # for editors and type checkers, which do not follow __getattr__
+    from tunefield.batch import fit_many
 
 __version__ = "0.1.0"
 
@@ -27,6 +30,7 @@ __all__ = [
     "State",
     "designs",
     "fit",
+    "fit_many",
     "graphs",
     "io",
     "load",

@@ -1,5 +1,6 @@
 """Solves with positive definite matrices of one sparse pattern: CHOLMOD, or else SciPy's LU."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -79,6 +80,10 @@ def _lu(lower: sparse.csc_array) -> Any:
 
 
 _lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # or a child could inherit it held by a thread that it lacks
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 @cache
