@@ -3,6 +3,8 @@
 import gc
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 import tracemalloc
 import warnings
@@ -207,6 +209,20 @@ def test_ctrl_c_is_raised_in_warmup_and_in_an_inner_fit():
         fitting.fit_problem(problem, warmup=0, draws=10**5, rng=0)
 
 
+def test_a_fit_in_a_thread_outlives_the_main_thread():
+    script = """
+import threading, tunefield as tf
+sim = tf.simulate.orientation_map(120, rng=0)
+def work():
+    threading.main_thread().join()
+    print(tf.fit(sim.responses, sim.design, sim.graph, model=tf.Model(), solver="sweep", draws=9,
+                 warmup=0, threads=2, rng=0))
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert b"<Fit of 14,400 cells" in done.stdout, done.stderr
+
+
 def test_a_chains_error_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(Chain, "step", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -234,6 +250,7 @@ def test_a_chains_error_reaches_the_caller(monkeypatch):
         ("rng", "seed"),
         ("progress", "no"),
         ("checkpoint", True),
+        ("checkpoint", "."),
         ("checkpoint_seconds", -1),
     ],
 )

@@ -19,8 +19,8 @@ def check_destination(path: Any, name: str) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{name} must be a file's name, not {path!r}.")
     file = Path(path)
-    if file.is_dir():
-        raise InputError(f"{name} must be a file's name, but {file} is a folder.")
+    if file.exists() and not file.is_file():
+        raise InputError(f"{name} must be a file's name, but {file} is a folder or a device.")
     if not file.parent.is_dir():
         raise InputError(f"The folder of {file} does not exist. Make it, or choose another {name}.")
     return file
@@ -30,8 +30,6 @@ def check_destination(path: Any, name: str) -> Path:
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a new file, which takes the place of path once it is complete and on the disk."""
     target = path.resolve()  # through a link, not over it
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path} is not an ordinary file. Choose another name.")
     partial = target.with_name(f"{_prefix(target)}{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:

@@ -94,11 +94,9 @@ class Checkpoint:
             return 0
         self._check_layout(self._stored, problem)
         with reading(self.path, "a checkpoint"), np.load(self.path) as archive:
-            for number, pair in enumerate(zip(chains, summaries, strict=True)):
-                for part, owner in zip(("chain", "summaries"), pair, strict=True):
-                    prefix = f"{part}{number}/"
-                    names = [name for name in self._stored["arrays"] if name.startswith(prefix)]
-                    owner.restore({name.removeprefix(prefix): archive[name] for name in names})
+            for prefix, owner in _owners(chains, summaries).items():
+                names = [name for name in self._stored["arrays"] if name.startswith(prefix)]
+                owner.restore({name.removeprefix(prefix): archive[name] for name in names})
         self._saved_iteration, self._saved_time = self._stored["iteration"], time.monotonic()
         return self._saved_iteration
 
@@ -112,11 +110,10 @@ class Checkpoint:
             return
         names = []
         with replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
-            for number, pair in enumerate(zip(chains, summaries, strict=True)):
-                for part, owner in zip(("chain", "summaries"), pair, strict=True):
-                    for name, values in owner.snapshot().items():
-                        names.append(f"{part}{number}/{name}")
-                        _add_array(archive, names[-1], values)
+            for prefix, owner in _owners(chains, summaries).items():
+                for name, values in owner.snapshot().items():
+                    names.append(prefix + name)
+                    _add_array(archive, prefix + name, values)
             header = self._header | {"iteration": iteration, "arrays": names}
             archive.writestr("header.json", encode_json(header).tobytes())
         self._saved_iteration, self._saved_time = iteration, time.monotonic()
@@ -180,8 +177,8 @@ class Checkpoint:
         """Refuse chains whose arrays would now be read in another order, basis or solver."""
         same = all(stored[name] == self._header[name] for name in ("order", "solver"))
         identity = np.eye(problem.n_coefficients)
-        bases = (identity if r is None else r for r in (stored["rotation"], problem.rotation))
-        if not (same and np.allclose(*bases, rtol=0, atol=1e-9)):
+        then, now = (identity if r is None else r for r in (stored["rotation"], problem.rotation))
+        if not (same and np.allclose(then, now, rtol=0, atol=1e-9)):
             raise InputError(
                 f"The checkpoint {self.path} was written by tunefield {stored['version']} with "
                 f"the solver {stored['solver']}, and this installation lays the problem out "
@@ -190,6 +187,16 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"The checkpoint {self.path} is of a run with {reason}. {_AFRESH}")
+
+
+def _owners(
+    chains: Sequence[Chain], summaries: Sequence[Summaries]
+) -> dict[str, Chain | Summaries]:
+    """Return what has a snapshot, by its folder in the archive."""
+    owners: dict[str, Chain | Summaries] = {}
+    for number, (chain, kept) in enumerate(zip(chains, summaries, strict=True)):
+        owners |= {f"chain{number}/": chain, f"summaries{number}/": kept}
+    return owners
 
 
 def _add_array(archive: zipfile.ZipFile, name: str, values: NDArray[Any]) -> None:

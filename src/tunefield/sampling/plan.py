@@ -121,7 +121,7 @@ def memory_needs(
         "data": responses.nbytes * all(responses.strides) + statistics + 16 * n_edges,
         # The result is made once the chains are gone.
         "chains": plan.chains * moments + joint + max(plan.chains * chain, result),
-        "traces": 16.0 * plan.chains * draws * (N_WATCHED + len(plan.keep) * m),
+        "traces": 24.0 * plan.chains * draws * (N_WATCHED + len(plan.keep) * m),
     }
 
 

@@ -4,9 +4,8 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -48,24 +47,51 @@ def share_threads(problem: Problem, plan: Plan) -> tuple[int, int]:
     return at_once, plan.threads // at_once
 
 
+class _Task(threading.Thread):
+    """Work on a thread of its own. An executor would refuse work once the main thread has ended."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        super().__init__(name="tunefield")
+        self.work, self.done = work, threading.Event()
+        self.error: BaseException | None = None
+
+    def run(self) -> None:
+        try:
+            self.work()
+        except BaseException as error:
+            self.error = error
+        finally:
+            self.done.set()
+
+    def wait(self) -> None:
+        while not self.done.wait(_ROUND_SECONDS):  # an endless wait can miss an interrupt
+            pass
+        self.join()
+
+    def finish(self) -> None:
+        self.wait()
+        if self.error is not None:
+            raise self.error
+
+
 def _shielded(work: Callable[[], None], stop: threading.Event) -> None:
     """Do work on another thread, and turn Ctrl-C into a request to stop.
 
     Python interrupts only the main thread, so no signal handler is needed to keep a step from
     being torn in half. A second Ctrl-C is raised as usual.
     """
-    with ThreadPoolExecutor(1, "tunefield") as executor:
-        done = None
-        try:
-            done = executor.submit(work)
-            while wait([done], _ROUND_SECONDS).not_done:  # an endless wait is deaf on Windows
-                pass
-        except KeyboardInterrupt:
-            if done is None:
-                raise
-        finally:
-            stop.set()
-    done.result()
+    task = _Task(work)
+    try:
+        task.start()
+        task.wait()
+    except KeyboardInterrupt:
+        if task.ident is None:
+            raise
+    finally:
+        stop.set()
+        if task.ident is not None:
+            task.wait()
+    task.finish()
 
 
 class _Run:
@@ -87,22 +113,15 @@ class _Run:
     def sample(self, progress: bool | None) -> None:
         self._start()
         warmup, targets = self.plan.warmup, self.plan.targets(self.problem)
-        with ExitStack() as stack:
-            each: Callable[..., Iterator[None]] = map
-            if self.at_once > 1:
-                each = stack.enter_context(ThreadPoolExecutor(self.at_once, "tunefield")).map
-            bar = _progress_bar(stack, progress, self.iteration, warmup + targets[0])
-            for target in [target for target in targets if target >= self.n_draws]:
-                if bar is not None:
-                    bar.total = warmup + target
-                if not self._reach(target, each, bar):
+        targets = [target for target in targets if target >= self.n_draws] or [self.n_draws]
+        with _progress_bar(progress, self.iteration, warmup + targets[0]) as bar:
+            for target in targets:
+                if not self._reach(target, bar):
                     break
                 self.diagnostics = self._diagnose()
                 if self.diagnostics.converged or target == targets[-1]:
                     self.finished = True
                     break
-            else:
-                self.finished = True
         if self.checkpoint is not None:
             self.checkpoint.save(self.iteration, self.chains, self.summaries)
         self.chains.clear()  # their memory makes room for the result
@@ -128,7 +147,7 @@ class _Run:
         if self.checkpoint is not None:
             self.iteration = self.checkpoint.start(problem, plan, self.chains, self.summaries)
 
-    def _reach(self, target: int, each: Callable[..., Iterator[None]], bar: Any) -> bool:
+    def _reach(self, target: int, bar: Any) -> bool:
         """Run until each chain has target draws. Return False if stopped before that."""
         for summaries in self.summaries:
             summaries.reserve(target)
@@ -137,23 +156,35 @@ class _Run:
         while self.iteration < end and not self.stop.is_set():
             iterations = range(self.iteration, min(self.iteration + length, end))
             began = time.perf_counter()
-            list(each(partial(self._advance, iterations), self.chains, self.summaries))
+            self._round(iterations)
             pace = len(iterations) / max(time.perf_counter() - began, 1e-6)
             length = max(1, int(pace * seconds))
             self.iteration, self.diagnostics = iterations.stop, None
             if bar is not None:
                 bar.set_description("Sampling" if self.n_draws else "Warming up", refresh=False)
+                bar.total = end
                 bar.update(len(iterations))
             if checkpoint is not None and checkpoint.is_due():
                 checkpoint.save(self.iteration, self.chains, self.summaries)
         return self.iteration == end
 
-    def _advance(self, iterations: range, chain: Chain, summaries: Summaries) -> None:
-        for iteration in iterations:
-            if iteration < self.plan.warmup:
-                chain.step(adapt=True)
-            else:
-                summaries.step(chain, self.threads)
+    def _round(self, iterations: range) -> None:
+        others = [_Task(partial(self._advance, iterations, k)) for k in range(1, self.at_once)]
+        for task in others:
+            task.start()
+        self._advance(iterations, 0)
+        for task in others:
+            task.finish()
+
+    def _advance(self, iterations: range, first: int) -> None:
+        """Take one thread's share of the chains through some iterations."""
+        for number in range(first, len(self.chains), self.at_once):
+            chain, summaries = self.chains[number], self.summaries[number]
+            for iteration in iterations:
+                if iteration < self.plan.warmup:
+                    chain.step(adapt=True)
+                else:
+                    summaries.step(chain, self.threads)
 
     def _trace(self) -> dict[str, Floats]:
         numbers = [summaries.snapshot()["numbers"] for summaries in self.summaries]
@@ -165,15 +196,15 @@ class _Run:
         return diagnose(self._trace() | {"coefficients": np.stack(watched)})
 
 
-def _progress_bar(stack: ExitStack, progress: bool | None, done: int, total: int) -> Any:
-    """Return a bar if one was asked for, or if a person is watching. Otherwise None."""
+def _progress_bar(progress: bool | None, done: int, total: int) -> AbstractContextManager[Any]:
+    """Return a bar if one was asked for, or if a person is watching."""
     asked = progress is not None
     if not (progress if asked else _is_watched()):
-        return None
+        return nullcontext()
     from tqdm import tqdm
 
     delay = 0 if asked else _QUIET_SECONDS
-    return stack.enter_context(tqdm(initial=done, total=total, delay=delay, leave=asked))
+    return tqdm(initial=done, total=total, delay=delay, leave=asked)
 
 
 def _is_watched() -> bool:
