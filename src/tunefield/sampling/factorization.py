@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -16,12 +17,12 @@ from tunefield._core.threads import swap_active_levels
 
 @cache
 def cholmod() -> Any:
-    """Return scikit-sparse's CHOLMOD module, or None if it is not installed."""
+    """Return scikit-sparse's CHOLMOD module, or None if no usable version is installed."""
     try:
-        from sksparse import cholmod
+        from sksparse import __version__, cholmod
     except ImportError:
         return None
-    return cholmod
+    return None if __version__ == "0.5.0" else cholmod  # it drops the supernodal mode unasked
 
 
 class Factorization:
@@ -62,9 +63,13 @@ class Factorization:
         """Return the last matrix's inverse times right, which is (rows, columns)."""
         factor: Any = self._factor
         with _one_thread():
-            return (
-                factor.solve_A(right) if self._library and self._is_legacy else factor.solve(right)
-            )
+            if self._library is None:
+                return factor.solve(right)
+            if self._is_legacy:
+                return factor.solve_A(right)
+            # 0.5 calls a matrix nearly singular when its diagonal merely varies in scale.
+            with warnings.catch_warnings(action="ignore", category=self._library.CholmodWarning):
+                return factor.solve(right)
 
 
 def _legacy(matrix: sparse.csc_array) -> sparse.csc_matrix:
