@@ -9,6 +9,7 @@ import tunefield as tf
 from tunefield._core import proximal
 from tunefield.baselines import least_squares, network_lasso, quadratic, system
 from tunefield.baselines.blur import GaussianBlur
+from tunefield.baselines.lasso import NetworkLasso
 from tunefield.baselines.search import best_weight
 from tunefield.observations import check_observations
 from tunefield.sufficient import summarize
@@ -92,6 +93,22 @@ def test_stopping_early_warns_and_the_gap_still_holds():
     assert 0 < early.objective - solve().objective < early.gap
 
 
+def test_a_gap_in_a_chain_is_bridged_by_a_line_whatever_came_before():
+    statistics = summarize(check_observations([0, 0, np.nan, np.nan, 9, 9], [1.0]))
+    lasso = NetworkLasso(statistics, tf.graphs.chain(6))
+    lasso.estimate(100)
+    assert_allclose(lasso.estimate(1e-3)[:, 0], [0, 0, 3, 6, 9, 9], atol=1e-3)
+
+
+def test_network_lasso_converges_across_holes_and_long_straight_runs():
+    sim = tf.simulate.orientation_map(16, wavelength=20, rng=0)
+    holes = np.random.default_rng(0).random((256, 1)) < 0.3
+    network_lasso(np.where(holes, np.nan, sim.responses), sim.design, sim.graph, 2)
+    sim = tf.simulate.chirp(2000, rng=0)
+    bends = tf.graphs.second_differences(sim.graph)
+    assert network_lasso(sim.responses, sim.design, bends, 1e5, full_output=True).iterations < 2000
+
+
 def test_least_squares_is_nan_only_where_undetermined():
     responses, design, nuisance, y, x = recording("own", 3)
     found = least_squares(responses, design, nuisance=nuisance)
@@ -133,7 +150,7 @@ class TestBothPenalties:
 
     @pytest.mark.parametrize(
         "sim",
-        [tf.simulate.chirp(noise="even", rng=0), tf.simulate.patch_map(20, patches=4, rng=0)],
+        [tf.simulate.chirp(200, rng=0), tf.simulate.patch_map(20, patches=4, rng=0)],
         ids=["cells held out", "trials held out"],
     )
     def test_cross_validation_comes_close_to_the_best_weight(self, method, sim):

@@ -102,7 +102,7 @@ def check_observations(
     # A Design checks the labels, even where it cannot hold the columns.
     is_shared = matrix.ndim == others.ndim == 2
     named = (
-        design if isinstance(design, Design) else Design(matrix if is_shared else [1] * n_trials)
+        design if isinstance(design, Design) else Design(matrix if is_shared else np.ones(n_trials))
     )
     keeps_names = named.nuisance is not None and np.array_equal(named.nuisance, others)
     named = replace(

@@ -164,9 +164,15 @@ def _regressions(observations: Observations, conditions: Indices) -> Iterator[tu
             packed = np.packbits(missing, axis=1)  # cells that miss the same trials come together
             order = packed.view(f"V{packed.shape[1]}").ravel().argsort(kind="stable")
         chunk = _Chunk(
-            *(np.empty(shape) for shape in ((size, m), (size, k), size, (3, size))),
-            *(np.empty(shape, np.int32) for shape in (size, (3, size))),
-            *(np.empty((size, *shape)) for shape in ((m, m), (k, m), (k, k))),
+            least_squares=np.empty((size, m)),
+            nuisance_fit=np.empty((size, k)),
+            residual=np.empty(size),
+            moments=np.empty((3, size)),
+            patterns=np.empty(size, np.int32),
+            sizes=np.empty((3, size), np.int32),
+            gram=np.empty((size, m, m)),
+            slope=np.empty((size, k, m)),
+            covariance=np.empty((size, k, k)),
         )
         columns = [
             np.ascontiguousarray(array[cells] if array.ndim == 3 else array[None])

@@ -53,7 +53,7 @@ class GaussianBlur:
         # A faint ridge gives 0 along what no cell within reach has seen.
         sizes = np.einsum("ijj->ij", grams)
         sizes += np.where(sizes > 0, 1e-12 * sizes, 1)
-        return np.linalg.solve(grams, sums[:, :m, None])[:, :, 0]
+        return np.linalg.solve(grams, sums[:, :m, None])[:, :, 0].astype(float, copy=False)
 
     def _spread(self, values: Floats, width: float) -> Floats:
         if self._mask is None:

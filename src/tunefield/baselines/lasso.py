@@ -1,8 +1,8 @@
 """The network lasso, by ADMM on the split z = Dβ.
 
-Each row of D has its own stiffness ρ, renewed at doubling intervals: high where the map has
-fused and low where it jumps. The β step is exact on small problems. On large ones it is one
-symmetric Gauss-Seidel sweep, which keeps time and memory linear.
+Each row of D has its own stiffness ρ, renewed at growing intervals from how far its dual has moved
+against its jump: high where the map has fused, and low where it breaks. The β step is exact on
+small problems. On large ones it is one symmetric Gauss-Seidel sweep, in linear time and memory.
 """
 
 import numpy as np
@@ -11,14 +11,15 @@ from tunefield._arrays import Floats
 from tunefield._core.proximal import shrink
 from tunefield.baselines.certificate import Certificate
 from tunefield.baselines.solution import Solution
-from tunefield.baselines.system import System
+from tunefield.baselines.system import System, lengths
+from tunefield.baselines.unseen import Unseen
 from tunefield.graphs.graph import Graph
 from tunefield.sufficient import Statistics
 
 _OVER_RELAXATION = 1.8
-_CHECK_EVERY, _FIRST_RENEWAL = 10, 20
-# Stiffness, in units of the system's balance.
-_SOFTEST, _STIFFEST = 0.3, 1e8
+_CHECK_EVERY, _LEAST_INTERVAL = 10, 20
+# The most that one renewal changes a stiffness, and its range in units of the system's balance.
+_LARGEST_CHANGE, _SOFTEST, _STIFFEST = 10, 1e-6, 1e10
 # Sweeps are slow to flatten wide regions. After this many, a factorization is worth its cost.
 _MOST_RELAXED = 640
 
@@ -32,15 +33,15 @@ class NetworkLasso:
 
     def __init__(self, statistics: Statistics, graph: Graph) -> None:
         system = self._system = System(statistics, graph)
-        self._certificate = Certificate(system)
+        self._unseen = Unseen(system) if system.rank.min() < system.centre.shape[1] else None
+        self._certificate = Certificate(system, self._unseen)
         self._residual = float(statistics.residual.sum())
         self._coefficients = system.centre.copy()
         self._jumps = system.operator @ system.centre
         self._directions = np.zeros_like(self._jumps)  # the duals, over their bound γ/2
-        lengths = np.linalg.norm(self._jumps, axis=1)
-        self._typical_jump = float(lengths.mean()) if lengths.any() else 1.0
+        self._stiffness: Floats | None = None
+        self._typical_jump = float(lengths(self._jumps).mean()) if self._jumps.any() else 1.0
         self.typical_weight = 4 * system.balance * self._typical_jump
-        self._is_warm = False
 
     def estimate(self, gamma: float) -> Floats:
         """Return the (cells, m) map, closely enough to compare weights."""
@@ -51,60 +52,49 @@ class NetworkLasso:
 
         The least-squares residual, which no map changes, is left out of that objective.
         """
-        system, coefficients, threshold = self._system, self._coefficients, gamma / 2
-        certify = self._certificate.measure
-        duals, kept = threshold * self._directions, np.zeros(len(self._jumps))
-        objective, gap, converged = certify(coefficients, duals, threshold, tolerance)
+        system, beta, threshold = self._system, self._coefficients, gamma / 2
+        certify, operator = self._certificate.measure, system.operator
+        jumps, duals, kept = self._jumps, threshold * self._directions, np.zeros(len(self._jumps))
+        earlier_jumps, earlier_duals = jumps, duals
+        stiffness = self._stiffness
+        if stiffness is None:
+            strength = threshold / system.balance / self._typical_jump
+            stiffness = np.full(len(jumps), 4 * system.balance * np.sqrt(strength))
+        objective, gap, converged = certify(beta, duals, threshold, tolerance)
         iteration = renewal = 0
         while not converged and iteration < max_iterations:
             relaxation = _OVER_RELAXATION
             if iteration >= renewal:
-                exact = system.factors_cheaply or iteration >= _MOST_RELAXED
-                stiffness = self._stiffness(threshold, iteration, exact)
+                exact = system.factors_cheaply or (iteration >= _MOST_RELAXED and system.can_factor)
+                if iteration:
+                    dual_moves = lengths(duals - earlier_duals) + 1e-14 * threshold
+                    jump_moves = lengths(jumps - earlier_jumps) + 1e-14 * self._typical_jump
+                    change = (dual_moves / jump_moves / stiffness) ** 0.7
+                    stiffness = stiffness * change.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+                # One sweep cannot keep up with a stiff system, so there the cap rises slowly.
+                most = _STIFFEST if exact else 2 * max(iteration, _LEAST_INTERVAL)
+                stiffness = stiffness.clip(_SOFTEST * system.balance, most * system.balance)
                 step = system.stepper(stiffness, exact=exact)
-                splits = self._jumps + duals / stiffness[:, None]
-                renewal, relaxation = max(2 * iteration, _FIRST_RENEWAL), 0.0
+                splits, relaxation = jumps + duals / stiffness[:, None], 0.0
+                renewal = iteration + max(iteration // 5 if exact else iteration, _LEAST_INTERVAL)
+            earlier_jumps, earlier_duals = jumps, duals
             for _ in range(min(_CHECK_EVERY, max_iterations - iteration)):
                 right = system.pull.copy()
-                shrink(
-                    system.operator,
-                    coefficients,
-                    stiffness,
-                    threshold,
-                    relaxation,
-                    splits,
-                    kept,
-                    right,
-                )
-                step(right, coefficients)
+                shrink(operator, beta, stiffness, threshold, relaxation, splits, kept, right)
+                step(right, beta)
                 iteration, relaxation = iteration + 1, _OVER_RELAXATION
-            self._jumps = splits * kept[:, None]
-            duals = _bounded(splits * stiffness[:, None], threshold)
-            objective, gap, converged = certify(coefficients, duals, threshold, tolerance)
-            self._is_warm = True
-        self._directions = duals / threshold
+            jumps, duals = splits * kept[:, None], splits * stiffness[:, None]
+            duals *= (threshold / np.maximum(lengths(duals), threshold))[:, None]
+            objective, gap, converged = certify(beta, duals, threshold, tolerance)
+        self._jumps, self._directions, self._stiffness = jumps, duals / threshold, stiffness
+        if self._unseen is not None:
+            beta = self._unseen.interpolated(beta)
+            objective, gap, _ = certify(beta, duals, threshold, tolerance)
         return Solution(
-            coefficients=system.to_user(coefficients),
+            coefficients=system.to_user(beta),
             gamma=gamma,
             objective=self._residual + 2 * objective,
             gap=2 * gap,
             iterations=iteration,
             converged=converged,
         )
-
-    def _stiffness(self, threshold: float, iteration: int, exact: bool) -> Floats:
-        """Return the geometric mean of the data's curvature and each row's, threshold/‖Δ‖."""
-        balance, jumps = self._system.balance, self._certificate.jumps
-        if not self._is_warm:
-            jumps = np.full(len(jumps), 2 * self._typical_jump)
-        # One sweep cannot keep up with a stiff system, so there the cap rises slowly.
-        most = _STIFFEST if exact and iteration else 2.0 * max(iteration, _FIRST_RENEWAL)
-        curvatures = threshold / balance / np.maximum(jumps, 1e-30 * self._typical_jump)
-        least = _SOFTEST * min(1.0, threshold / balance / self._typical_jump)
-        return balance * np.clip(3 * np.sqrt(curvatures), least, most)
-
-
-def _bounded(rows: Floats, bound: float) -> Floats:
-    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    rows *= (bound / np.maximum(lengths, bound))[:, None]
-    return rows

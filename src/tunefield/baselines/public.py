@@ -9,7 +9,7 @@ import numpy as np
 from tunefield._arrays import Floats, real_number, whole_number
 from tunefield._memory import require_memory
 from tunefield.baselines.lasso import NetworkLasso
-from tunefield.baselines.search import Estimator, cross_validate
+from tunefield.baselines.search import Estimator, choose_weight
 from tunefield.baselines.smoother import QuadraticSmoother
 from tunefield.baselines.solution import Solution
 from tunefield.errors import FitWarning, InputError
@@ -130,7 +130,7 @@ def _prepare(
     if weight is None:
         has_choice = graph.rank > 0
         weight = (
-            cross_validate(method, make_folds(observations, graph), graph)[0] if has_choice else 0
+            choose_weight(method, make_folds(observations, graph), graph)[0] if has_choice else 0
         )
     return statistics, weight
 

@@ -24,10 +24,10 @@ class Estimator(Protocol):
     def estimate(self, weight: float, /) -> Floats: ...
 
 
-def cross_validate(
+def choose_weight(
     method: Callable[[Statistics, Graph], Estimator], folds: Iterable[Fold], graph: Graph
-) -> tuple[float, list[Floats]]:
-    """Return the weight with the least held-out error, and its map in each fold that was used."""
+) -> tuple[float, list[Estimator]]:
+    """Return the weight with the least held-out error, and the method of each fold used."""
     used = list(islice(folds, math.ceil(_ENOUGH_CELLS / graph.n_cells)))
     estimators = [method(fold.training, graph) for fold in used]
 
@@ -35,7 +35,14 @@ def cross_validate(
         pairs = zip(used, estimators, strict=True)
         return sum(float(fold.excess_errors(each.estimate(weight)).sum()) for fold, each in pairs)
 
-    best = best_weight(error, estimators[0].typical_weight)
+    return best_weight(error, estimators[0].typical_weight), estimators
+
+
+def cross_validate(
+    method: Callable[[Statistics, Graph], Estimator], folds: Iterable[Fold], graph: Graph
+) -> tuple[float, list[Floats]]:
+    """Return the weight with the least held-out error, and its map in each fold that was used."""
+    best, estimators = choose_weight(method, folds, graph)
     return best, [each.estimate(best) for each in estimators]
 
 

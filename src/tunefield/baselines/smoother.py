@@ -10,7 +10,7 @@ from tunefield.sufficient import Statistics
 
 # Beyond this many times the balance, the data's term is lost in the rounding of the penalty's.
 _STIFFEST = 1e13
-_RELAXED_ITERATIONS, _FACTORED_ITERATIONS = 300, 50
+_FIRST_TRY, _MOST_FACTORED, _MOST_RELAXED = 300, 100, 20_000  # iterations
 
 
 class QuadraticSmoother:
@@ -36,9 +36,10 @@ class QuadraticSmoother:
         weight = min(gamma, _STIFFEST * system.balance)
         iterations, converged = 0, False
         if not system.factors_cheaply:
-            iterations, converged = self._descend(weight, tolerance, exact=False)
+            iterations, converged = self._descend(weight, tolerance, _FIRST_TRY, exact=False)
         if not converged:
-            more, converged = self._descend(weight, tolerance, exact=True)
+            most = _MOST_FACTORED if system.can_factor else _MOST_RELAXED
+            more, converged = self._descend(weight, tolerance, most, exact=system.can_factor)
             iterations += more
         misfit, jumps = self._coefficients - system.centre, system.operator @ self._coefficients
         excess = inner(misfit, multiply_blocks(system.curvature, misfit))
@@ -51,7 +52,9 @@ class QuadraticSmoother:
             converged=converged,
         )
 
-    def _descend(self, weight: float, tolerance: float, *, exact: bool) -> tuple[int, bool]:
+    def _descend(
+        self, weight: float, tolerance: float, most: int, *, exact: bool
+    ) -> tuple[int, bool]:
         system, solution = self._system, self._coefficients
         step = system.stepper(np.full(system.operator.shape[0], weight), exact=exact)
 
@@ -70,7 +73,6 @@ class QuadraticSmoother:
         if inner(residual, precondition(residual)) > size_at_zero:  # its rounding would linger
             solution[:], residual = 0, system.pull.copy()
         direction, last_size = np.zeros_like(solution), 1.0
-        most = _FACTORED_ITERATIONS if exact else _RELAXED_ITERATIONS
         for iteration in range(most):
             descent = precondition(residual)
             size = inner(residual, descent)

@@ -1,19 +1,26 @@
 """The linear system (G + DᵀWD)β = b that both penalized baselines solve."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tunefield._arrays import Floats
 from tunefield._core.proximal import relax
+from tunefield._memory import memory_limit
 from tunefield.graphs.graph import Graph
+from tunefield.sampling.factorization import Factorization
 from tunefield.sufficient import Statistics
 
 # Up to this many unknowns, or this bandwidth, a factorization costs only a few relaxations.
 _FEW_UNKNOWNS, _NARROW_BAND = 3000, 8
+# A wider band takes minutes to factor, as in a large volume.
+_WIDEST_BAND = 3000
+_LIFT = 4e-15
 
 
 class System:
@@ -38,8 +45,8 @@ class System:
         if statistics.gram.ndim == 2:
             values, self._rotation = np.linalg.eigh(statistics.gram)
             multiples = statistics.multiplicity
-            self.curvature = np.outer(np.ones(n_cells) if multiples is None else multiples, values)
-            self.curvature = self.curvature[:, :, None]
+            diagonals = np.outer(np.ones(n_cells) if multiples is None else multiples, values)
+            self.curvature: Floats = diagonals[:, :, None]
         else:
             self._rotation, self.curvature = np.eye(m), statistics.gram
         self.centre = statistics.least_squares @ self._rotation
@@ -52,6 +59,19 @@ class System:
     @property
     def is_diagonal(self) -> bool:
         return self.curvature.shape[2] == 1
+
+    @cached_property
+    def can_factor(self) -> bool:
+        """Whether a factorization is affordable, once relaxation has proved slow."""
+        if self.factors_cheaply:
+            return True
+        pattern = abs(self.operator)
+        order = reverse_cuthill_mckee(sparse.csr_array(pattern.T @ pattern), symmetric_mode=True)
+        band, (n_cells, m) = _band(self.operator[:, order]), self.centre.shape
+        block = 1 if self.is_diagonal else m
+        # Nested dissection leaves about 50 band² entries in a plane, and fewer in a volume.
+        needed = 16.0 * m * block * band * min(n_cells, 50 * band)
+        return band * block <= _WIDEST_BAND and needed < memory_limit() / 3
 
     def to_user(self, coefficients: Floats) -> Floats:
         return coefficients @ self._rotation.T
@@ -94,8 +114,23 @@ class System:
 
 def factor(matrix: Any) -> Callable[[Floats], Floats]:
     """Return the function that solves a sparse positive definite system."""
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options=options).solve
+    whole = matrix.tocoo()
+    is_lower = whole.row >= whole.col
+    rows, columns, values = whole.row[is_lower], whole.col[is_lower], whole.data[is_lower]
+    # The slight lift keeps pivots positive when stiff and soft rows differ by 16 digits.
+    values[rows == columns] *= 1 + _LIFT
+    band = int((rows - columns).max())
+    if band <= _NARROW_BAND:  # where supernodes would be all overhead
+        diagonals = np.zeros((band + 1, whole.shape[0]))
+        diagonals[rows - columns, columns] = values
+        return partial(
+            cho_solve_banded, (cholesky_banded(diagonals, lower=True), True), check_finite=False
+        )
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    lower = sparse.csc_array((values, places), whole.shape)
+    factorization = Factorization(lower)
+    factorization.factorize(lower)
+    return factorization.solve
 
 
 def multiply_blocks(blocks: Floats, vectors: Floats) -> Floats:
@@ -108,6 +143,11 @@ def multiply_blocks(blocks: Floats, vectors: Floats) -> Floats:
 def inner(one: Floats, other: Floats) -> float:
     """Return the sum of products, without BLAS, whose threads would change its bits."""
     return float(np.einsum("ij,ij->", one, other))
+
+
+def lengths(rows: Floats) -> Floats:
+    """Return the length of each row."""
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
 def _with_small_indices(matrix: Any) -> sparse.csr_array:

@@ -1,6 +1,6 @@
 """The chirp: per-cell noise against shared noise and the network lasso, in one dimension."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from tqdm import tqdm
@@ -63,7 +63,8 @@ def _estimates(
     study: Study, sim: simulate.Simulation, warmup: int, draws: int, generator: np.random.Generator
 ) -> dict[str, Floats]:
     data = sim.responses, sim.design, sim.graph
-    run = {"warmup": warmup, "draws": draws, "chains": 1, "rng": generator, "progress": False}
+    run: dict[str, Any] = {"warmup": warmup, "draws": draws, "chains": 1}
+    run |= {"rng": generator, "progress": False}
     estimates = {
         method: study.fit(*data, Model.paper(noise=noise, smoothing_prior=(1e-4, 1e-3)), **run).mean
         for method, noise in ((_PER_CELL, "per-cell"), (_SHARED, "shared"))

@@ -105,7 +105,7 @@ def _busiest_window(angles: Floats) -> tuple[slice, slice]:
 def _show_maps(
     study: Study, name: str, sim: simulate.Simulation, maps: dict[str, Floats], window: Any
 ) -> None:
-    cells = np.arange(sim.graph.n_cells).reshape(np.shape(sim.graph.mask))[window]
+    cells = np.arange(sim.graph.n_cells).reshape(np.asarray(sim.graph.mask).shape)[window]
     # An orientation repeats every 180°, though the paper's coefficients do not.
     angles = {title: (sim.angles(values)[cells] + 90) % 180 - 90 for title, values in maps.items()}
     strengths = {title: np.hypot(*values.T)[cells] for title, values in maps.items()}
