@@ -6,4 +6,5 @@ COMMANDS = [
     "report",
     "batch",
     "demo",
+    "reproduce",
 ]
