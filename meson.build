@@ -45,6 +45,7 @@ kernels = [
   'streams',
   'summaries',
   'threads',
+  'whitening',
 ]
 declarations = files(
   'src/tunefield/_core/keys.pxd',

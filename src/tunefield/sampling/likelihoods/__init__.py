@@ -6,6 +6,7 @@ from tunefield.graphs.graph import Graph
 from tunefield.model import Model
 from tunefield.observations import Observations
 from tunefield.sampling.likelihoods.base import Data
+from tunefield.sampling.likelihoods.correlated import CorrelatedData
 from tunefield.sampling.likelihoods.gaussian import GaussianData
 from tunefield.sufficient import Statistics
 
@@ -14,10 +15,12 @@ def prepare(
     observations: Observations, statistics: Statistics, order: Indices, model: Model, graph: Graph
 ) -> Data:
     """Return the data as the model's likelihood needs them."""
-    if model.likelihood != "gaussian" or model.factors or model.autoregressive:
-        raise InputError("Only independent Gaussian noise can be fitted.")
+    if model.likelihood != "gaussian":
+        raise InputError("Only Gaussian noise can be fitted.")
     if observations.exposure is not None:
         raise InputError(
             'exposure is for counts. Give a likelihood, as in Model(likelihood="poisson").'
         )
+    if model.factors or model.autoregressive:
+        return CorrelatedData(observations, statistics, order, model, graph)
     return GaussianData(statistics, order, model, graph)

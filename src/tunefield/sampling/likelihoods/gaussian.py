@@ -35,7 +35,7 @@ class GaussianData(Data):
         is_turned = values[0] * _WORST_CONDITION > values[-1]
         self.rotation = vectors if is_turned and m > 1 else None
         self.centre = _turned(statistics.least_squares, self.rotation, order)
-        if is_shared and is_turned:
+        if is_shared and is_turned and not model.autoregressive:  # ρ turns the eigenvectors
             self.diagonal = self.gram = _merge_close(values)
             self.centre *= self.gram[:, None]
             self.score = self.centre
@@ -54,6 +54,7 @@ class GaussianData(Data):
         self.total_degrees = float(statistics.degrees.sum())
         self.noise_prior = _noise_prior(statistics, model, self.total_degrees)
         self.cell_bytes = 0 if model.noise == "shared" else 16
+        self.residual: Floats | None = None
         if model.noise != "shared":
             self.residual = statistics.residual[order]
             self.shapes = model.cell_noise_prior[0] + statistics.degrees[order] / 2
@@ -113,22 +114,28 @@ class GaussianNoise(Likelihood):
 
     def update(self, coefficients: Floats, prior: Prior) -> None:
         data = self.data
+        self._draw_scales(coefficients, data.residual, data.total_residual, prior)
+
+    def _draw_scales(
+        self, coefficients: Floats, residual: Floats | None, total_residual: float, prior: Prior
+    ) -> None:
+        """Draw ν and σ. Each cell's squares are its residual plus the coefficients' misfit."""
+        data = self.data
         if self.cell_variances is None:
-            squares = data.total_residual + self.misfit.total(coefficients)
+            squares = total_residual + self.misfit.total(coefficients)
         else:
+            assert residual is not None
             shape, scale = data.model.cell_noise_prior
             squares, precisions = self.misfit.draw_variances(
-                coefficients, data.residual, data.shapes, scale, self.noise_sd, self.keys,
+                coefficients, residual, data.shapes, scale, self.noise_sd, self.keys,
                 self.cell_variances,
             )  # fmt: skip
         law = self._noise_law().add(-data.total_degrees, -2, squares / (2 * self.noise_sd**2))
-        self.noise_sd *= prior.rescale_noise(law, self.noise_sd)
+        self._rescale(law, prior)
         if self.cell_variances is not None:
             # Only the priors tell σ from ν, so move σ once more with each cell's σν held.
             law = self._noise_law().add(2 * shape * len(self.cell_variances), 2, scale * precisions)
-            factor = prior.rescale_noise(law, self.noise_sd)
-            self.noise_sd *= factor
-            self._scale_variances(factor**-2)
+            self._scale_variances(self._rescale(law, prior) ** -2)
 
     def snapshot(self) -> Arrays:
         return {} if self.cell_variances is None else {"cell_variances": self.cell_variances}
@@ -137,6 +144,11 @@ class GaussianNoise(Likelihood):
         if self.cell_variances is not None:
             self.cell_variances[:] = snapshot["cell_variances"]
             self._scale_variances(1.0)
+
+    def _rescale(self, law: ScaleLaw, prior: Prior) -> float:
+        factor = prior.rescale_noise(law, self.noise_sd)
+        self.noise_sd *= factor
+        return factor
 
     def _noise_law(self) -> ScaleLaw:
         shape, scale = self.data.noise_prior

@@ -1,0 +1,108 @@
+"""AR(1) series of unit variance: their density, and the draw of their coefficient ρ."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats
+from tunefield._core.keys import Keys
+from tunefield.observations import Observations
+from tunefield.sampling.likelihoods.series import Series
+from tunefield.sampling.prior import ScaleLaw
+from tunefield.sufficient import summarize
+
+# ρ is uniform between ± this. Nearer to 1, whitening would lose the baseline to rounding.
+LARGEST_AUTOCORRELATION = 0.9999
+
+
+def whiten(rows: Floats, follows: NDArray[np.bool_], autocorrelation: float) -> Floats:
+    """Return the innovations of (rows, trials) series, which may be the rows themselves."""
+    if autocorrelation == 0:
+        return rows
+    white = rows.copy()
+    white[:, 1:] -= autocorrelation * follows[1:] * rows[:, :-1]
+    white *= np.where(follows, (1 - autocorrelation**2) ** -0.5, 1)
+    return white
+
+
+def whitened_nuisance(series: Series, autocorrelation: float) -> tuple[Floats, Floats]:
+    """Return each pattern's Z⁺X and (ZᵀZ)⁺ after whitening, in the series' order and basis."""
+    places, groups = np.arange(len(series.follows)), np.cumsum(~series.follows)
+    slopes, covariances = [], []
+    for pattern, observed in enumerate(series.observed):
+        kept = places[observed] if observed.any() else places
+        reach = np.append(0, autocorrelation ** np.diff(kept) * (np.diff(groups[kept]) == 0))
+        design, nuisance = (
+            np.ascontiguousarray(((rows - reach * np.roll(rows, 1, 1)) / np.sqrt(1 - reach**2)).T)
+            for columns in (series.design, series.nuisance)
+            for rows in [columns[pattern % len(columns)][:, kept] * observed.any()]
+        )
+        statistics = summarize(Observations(np.zeros((1, len(kept))), design, nuisance))
+        slopes.append(statistics.nuisance_slope)
+        covariances.append(statistics.nuisance_covariance)
+    return np.array(slopes), np.array(covariances)
+
+
+@dataclass(frozen=True)
+class LagSums:
+    """All that the density of some series needs. A pair is a trial and the next of its group."""
+
+    n_values: int
+    n_pairs: int
+    squares: float
+    pair_squares: float
+    pair_products: float
+
+    @classmethod
+    def of(
+        cls, n_series: int, squares: Floats, products: Floats, follows: NDArray[np.bool_]
+    ) -> "LagSums":
+        """squares and products are (trials,) sums over the series of x[t]² and x[t]·x[t - 1]."""
+        pair_squares = float((squares[1:] + squares[:-1])[follows[1:]].sum())
+        counts = n_series * len(follows), n_series * int(np.count_nonzero(follows))
+        return cls(*counts, float(squares.sum()), pair_squares, float(products[follows].sum()))
+
+    def log_density(self, autocorrelation: float, scale: float) -> float:
+        """Return it, but for a constant, where each value has the standard deviation scale."""
+        innovation = 1 - autocorrelation**2
+        excess = autocorrelation * (autocorrelation * self.pair_squares - 2 * self.pair_products)
+        volume = self.n_values * math.log(scale) + self.n_pairs / 2 * math.log(innovation)
+        return -volume - (self.squares + excess / innovation) / (2 * scale**2)
+
+
+@dataclass
+class JointLaw(ScaleLaw):
+    """The law of a factor on σ that comes with a new ρ, and holds the innovations' variance.
+
+    The data pin that variance far more tightly than they pin σ. slope and weights hold the priors.
+    """
+
+    noise: LagSums
+    factors: LagSums
+    noise_sd: float
+    autocorrelation: float
+    rng: np.random.Generator
+
+    def draw(self, keys: Keys, rivals: int = 0) -> float:
+        """Replace autocorrelation by slice sampling (Neal, 2003), and return the factor."""
+        level = self._log_density(self.autocorrelation) - self.rng.exponential()
+        ends = [-LARGEST_AUTOCORRELATION, LARGEST_AUTOCORRELATION]
+        while self._log_density(proposal := self.rng.uniform(*ends)) < level:
+            ends[proposal > self.autocorrelation] = proposal
+        factor, self.autocorrelation = self._factor(proposal), proposal
+        return factor
+
+    def _factor(self, autocorrelation: float) -> float:
+        return math.sqrt((1 - self.autocorrelation**2) / (1 - autocorrelation**2))
+
+    def _log_density(self, autocorrelation: float) -> float:
+        factor = self._factor(autocorrelation)
+        cost = sum(weight * factor**power for power, weight in enumerate(self.weights, -2))
+        return (
+            self.slope * math.log(factor)
+            - cost
+            + self.noise.log_density(autocorrelation, factor * self.noise_sd)
+            + self.factors.log_density(autocorrelation, 1)
+        )
