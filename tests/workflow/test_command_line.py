@@ -144,6 +144,34 @@ def test_a_full_disk_leaves_the_old_result_and_the_new_draws(run, monkeypatch):
     assert tf.load("out").settings["seed"] == 1
 
 
+def test_overwrite_discards_the_checkpoint_of_another_run(run):
+    run(FIT)
+    Path("out/finished.checkpoint").rename("out/unfinished.checkpoint")
+    assert "checkpoint" in run(f"{FIT} --seed 1", 2)
+    run(f"{FIT} --seed 1 --overwrite")
+    assert is_finished("out")
+
+
+def test_borders_and_pinwheels_are_written_by_id_and_place(run):
+    y, x = np.indices((24, 26)).reshape(2, -1)
+    truth = np.column_stack([x - 8.3, y - 12.3]) / 8 + 3 * (x > 19)[:, None]
+    responses = truth @ SIM.design.T + np.random.default_rng(0).normal(0, 0.05, (624, 8))
+    np.savez(
+        "a.npz",
+        responses=responses,
+        design=SIM.design,
+        mask=np.ones((24, 26)),
+        cell_ids=100 * y + x,
+    )
+    run(f"{FIT} --period 180")
+    borders, pinwheels = (
+        np.loadtxt(f"out/{name}.csv", delimiter=",", skiprows=1)
+        for name in ("borders", "pinwheels")
+    )
+    assert borders[:, :2].tolist() == [[100 * row + 19, 100 * row + 20] for row in range(24)]
+    assert_allclose(pinwheels[:4], [12.3, 8.3, 1, 1], atol=0.2)
+
+
 def test_an_extended_fit_equals_one_that_ran_through(run):
     run(FIT)
     run(f"{FIT} --extend --draws 90")

@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,17 @@ def _quoted(text: str) -> str:
     return text if re.fullmatch(r"[^\W\d][\w./]*", text) else '"' + text.replace('"', '""') + '"'
 
 
-def _fields(column: NDArray[Any]) -> list[str]:
-    if column.dtype.kind == "f":
-        return [f"{value:.8g}" if value == value else "" for value in column.tolist()]
-    if column.dtype.kind in "biu":
-        return [str(int(value)) for value in column.tolist()]
-    return [_quoted(str(value)) for value in column]
+def _fields(columns: list[NDArray[Any]]) -> Iterator[list[str]]:
+    """Yield the text of each column, or of each run of float columns, which are quicker as one."""
+    for kind, run in groupby(columns, key=lambda column: column.dtype.kind):
+        if kind == "f":
+            block = np.column_stack(list(run))
+            row = ",".join(["%.8g"] * block.shape[1]) + "\n"
+            yield (row * len(block) % tuple(block.ravel().tolist())).replace("nan", "").splitlines()
+        elif kind in "biu":
+            yield from ([str(int(value)) for value in column.tolist()] for column in run)
+        else:
+            yield from ([_quoted(str(value)) for value in column] for column in run)
 
 
 def write_cells(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
@@ -38,7 +44,7 @@ def write_cells(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
             file.write(codecs.BOM_UTF8.decode())  # or Excel garbles them
         file.write(",".join(map(_quoted, columns)) + "\n")
         for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-            fields = [_fields(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
+            fields = _fields([column[start : start + _ROWS_AT_ONCE] for column in columns.values()])
             file.writelines(",".join(row) + "\n" for row in zip(*fields, strict=True))
 
 

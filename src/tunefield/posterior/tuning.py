@@ -1,5 +1,6 @@
 """One table of everything that a fit says about each cell."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from tunefield._arrays import Floats
 from tunefield.designs.bases import Levels, Splines
-from tunefield.posterior import circular, curves, estimates
+from tunefield.posterior import circular, curves, estimates, maps
 from tunefield.posterior.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -25,6 +26,11 @@ def cell_table(fit: "Fit", level: float = 0.95) -> dict[str, NDArray[Any]]:
     """
     estimates.check_fit(fit)
     estimates.tail_probabilities(level)
+    return tabulate(fit, tuning_estimates(fit, level), level)
+
+
+def tabulate(fit: "Fit", found: dict[str, Estimate], level: float) -> dict[str, NDArray[Any]]:
+    """Return cell_table, given the tuning_estimates, which are slow on a large map."""
     table: dict[str, NDArray[Any]] = {}
 
     def add(name: str, values: NDArray[Any]) -> None:
@@ -41,7 +47,7 @@ def cell_table(fit: "Fit", level: float = 0.95) -> dict[str, NDArray[Any]]:
     for k, name in enumerate(curves.coefficient_names(fit)):
         for suffix, values in (("mean", fit.mean), ("sd", fit.sd), ("low", low), ("high", high)):
             add(f"{name}_{suffix}", values[:, k].copy())
-    for name, estimate in tuning_estimates(fit, level).items():
+    for name, estimate in found.items():
         add_estimate(name, estimate)
     if isinstance(basis := curves.curve_basis(fit), Levels):
         if basis.centred:
@@ -84,3 +90,19 @@ def is_gaussian(fit: "Fit") -> bool:
 def cell_noise(fit: "Fit") -> Floats | None:
     """Return each cell's noise standard deviation, or None for counts, which have none."""
     return fit.trace["noise_sd"].mean() * fit.cell_noise_scales if is_gaussian(fit) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The slow summaries that a result's tables and its report share."""
+
+    estimates: dict[str, Estimate]
+    borders: maps.Borders
+    pinwheels: maps.Pinwheels | None
+
+
+def findings(fit: "Fit", level: float) -> Findings:
+    """Return the tuning_estimates, the borders, and the pinwheels if the fit has room for any."""
+    has_room = maps.has_room_for_pinwheels(fit)
+    pinwheels = maps.pinwheels(fit, draws=40, level=level) if has_room else None
+    return Findings(tuning_estimates(fit, level), maps.borders(fit, level=level), pinwheels)

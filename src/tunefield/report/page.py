@@ -11,11 +11,13 @@ from string import Template
 from typing import TYPE_CHECKING, Any
 
 import tunefield
+from tunefield._atomic import replacing
 from tunefield.errors import InputError
 from tunefield.posterior.estimates import check_fit
+from tunefield.posterior.tuning import Findings, findings
 from tunefield.report import sections
 from tunefield.report.methods import methods
-from tunefield.report.payload import payload
+from tunefield.report.payload import LEVEL, payload
 
 if TYPE_CHECKING:
     from tunefield.posterior.fit import Fit
@@ -40,17 +42,16 @@ def write_report(fit: "Fit", path: str | os.PathLike[str], *, overwrite: bool = 
         raise InputError(f"{path} must be a file's name in a folder that exists.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    path.write_bytes(_page(fit))
+    page = render(fit)
+    with replacing(path) as file:
+        file.write(page)
     return path
 
 
-def is_report_of(fit: "Fit", path: Path) -> bool:
-    """Return whether a file is the very page that write_report would write."""
-    return path.read_bytes() == _page(fit)
-
-
-def _page(fit: "Fit") -> bytes:
-    description, columns = payload(fit)
+def render(fit: "Fit", summaries: Findings | None = None) -> bytes:
+    """Return the page. summaries, if given, are the fit's at 95%."""
+    summaries = summaries or findings(fit, LEVEL)
+    description, columns = payload(fit, summaries)
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     badge, verdict = sections.verdict(fit)
     page = Template(_asset("page.html")).substitute(
@@ -59,7 +60,7 @@ def _page(fit: "Fit") -> bytes:
         style=_asset("page.css"),
         badge=badge,
         verdict=verdict,
-        summary=sections.summary(fit),
+        summary=sections.summary(fit, summaries),
         evidence=sections.evidence(fit),
         diagnostics=sections.diagnostics(fit),
         methods=escape(methods(fit)),

@@ -14,7 +14,7 @@ from tunefield.plot.colours import angle_unit, certainty, colour_limits, palette
 from tunefield.plot.layout import Layout, lay_out
 from tunefield.posterior import circular, curves, estimates, maps
 from tunefield.posterior.estimates import Estimate
-from tunefield.posterior.tuning import cell_noise, is_gaussian, tuning_estimates
+from tunefield.posterior.tuning import Findings, cell_noise, is_gaussian
 
 if TYPE_CHECKING:
     from tunefield.posterior.fit import Fit
@@ -63,11 +63,11 @@ class Contents:
         return [posterior, scale | {"title": "Least squares", "value": self.column(own)}]
 
 
-def payload(fit: "Fit") -> tuple[Json, str]:
+def payload(fit: "Fit", summaries: Findings) -> tuple[Json, str]:
     """Return the description that the script reads, and its columns as packed text."""
     contents = Contents()
     basis = curves.curve_basis(fit) or Levels(curves.coefficient_names(fit), centred=False)
-    found = tuning_estimates(fit, LEVEL)
+    found = summaries.estimates
     for pair in circular.design_pairs(fit):
         _angle_views(contents, fit, pair, found)
     if "baseline" in found:
@@ -79,7 +79,7 @@ def payload(fit: "Fit") -> tuple[Json, str]:
     else:
         curve = _smooth_curve(contents, fit, basis)
     _uncertainty_view(contents, fit, found)
-    _border_view(contents, fit)
+    _border_view(contents, fit, summaries.borders)
 
     cells, layout, step = _shown_cells(fit.graph, len(contents.columns) + 2)
     ids = fit.metadata.get("cell_ids")
@@ -104,7 +104,7 @@ def payload(fit: "Fit") -> tuple[Json, str]:
         "views": contents.views,
         "numbers": contents.numbers,
         "curve": curve | {"response": _response_label(fit, basis)},
-        "pinwheels": _pinwheels(fit, step),
+        "pinwheels": _pinwheels(summaries.pinwheels, step),
         "palettes": {kind: _bytes(palette(kind)) for kind in ("cyclic", "sequential", "diverging")},
     }
     # Bytes of like significance go together, where the rounded ones compress to nothing.
@@ -233,8 +233,7 @@ def _uncertainty_view(contents: Contents, fit: "Fit", found: dict[str, Estimate]
     contents.view("Uncertainty", "Brighter cells are less certain.", panels)
 
 
-def _border_view(contents: Contents, fit: "Fit") -> None:
-    found = maps.borders(fit, level=LEVEL)
+def _border_view(contents: Contents, fit: "Fit", found: maps.Borders) -> None:
     if not len(found.pairs):
         return
     highest = np.zeros((2, len(fit.mean)))
@@ -252,16 +251,22 @@ def _border_view(contents: Contents, fit: "Fit") -> None:
     )
 
 
-def _pinwheels(fit: "Fit", step: int) -> Json | None:
-    """Return the pinwheels, if the fit is of a map of angles with room for some."""
-    if not maps.has_room_for_pinwheels(fit):
+def _pinwheels(found: maps.Pinwheels | None, step: int) -> Json | None:
+    if found is None:
         return None
-    found = maps.pinwheels(fit, draws=40, level=LEVEL)
     marks = np.column_stack([found.centres / step, found.signs, found.probability])
+    density = ""
+    if np.isfinite(found.spacing):
+        ends = (found.density.value, found.density.low, found.density.high)
+        value, low, high = np.array(ends) * found.spacing**2
+        density = (
+            f" The map repeats every {found.spacing:.0f} pixels, and has {value:.2f} pinwheels "
+            f"per square of that size ({low:.2f} to {high:.2f})."
+        )
     return {
         "marks": marks.round(2).tolist(),
         "caption": f"{len(marks):,} pinwheels in the posterior mean, blurred by 2 pixels: white "
-        "for sign +1, black for −1, and fainter where fewer draws agree.",
+        "for sign +1, black for −1, and fainter where fewer draws agree." + density,
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from tunefield._arrays import Floats
 from tunefield.plot.colours import angle_unit
 from tunefield.posterior import circular
-from tunefield.posterior.tuning import cell_noise
+from tunefield.posterior.tuning import Findings, cell_noise
 from tunefield.report.methods import counted
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def verdict(fit: "Fit") -> tuple[str, str]:
     return "good", "Converged"
 
 
-def summary(fit: "Fit") -> str:
+def summary(fit: "Fit", summaries: Findings) -> str:
     """Return the headline figures."""
     facts = [("Cells", f"{len(fit.mean):,}")]
     if fit.design is not None and fit.design.nuisance is not None:
@@ -43,7 +43,7 @@ def summary(fit: "Fit") -> str:
         )
     facts.append(("Smoothing λ", f"{np.median(fit.trace['smoothing']):.3g}"))
     for pair in circular.design_pairs(fit):
-        arc = circular.preferred_angle(fit, columns=pair.columns)
+        arc = summaries.estimates[f"preferred_{pair.subject}"]
         known = np.mean(arc.width < pair.period / 3)
         reach = f"{pair.period / 6:.3g}{angle_unit(pair.period)}"
         facts.append(
@@ -52,6 +52,9 @@ def summary(fit: "Fit") -> str:
                 f"{np.floor(100 * known):.0f}% of cells",
             )
         )
+    if (found := summaries.pinwheels) is not None:
+        count = found.count
+        facts.append(("Pinwheels", f"{count.value:,.0f} ({count.low:,.0f} to {count.high:,.0f})"))
     return "".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in facts)
 
 

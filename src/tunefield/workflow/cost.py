@@ -10,8 +10,8 @@ from tunefield.workflow.preparation import Prepared
 from tunefield.workflow.run import run_keywords
 
 _CHOICE_COST = 2.0  # of choosing a model, in fits
-_WRITING_SECONDS_PER_COEFFICIENT = 3e-5
-_WRITING_BYTES_PER_COEFFICIENT = 400
+_WRITING_SECONDS_PER_COEFFICIENT = 1.5e-5
+_WRITING_BYTES_PER_COEFFICIENT = 520
 _PROGRAM_SECONDS, _PROGRAM_BYTES = 2.0, 150e6
 
 

@@ -10,17 +10,16 @@ from pathlib import Path
 from tunefield.errors import InputError
 from tunefield.io.export import MAP_INDEX
 
-FIT, CELLS, PINWHEELS, SETTINGS, REPORT, MAPS = (
-    "fit.nc",
-    "cells.csv",
-    "pinwheels.csv",
-    "settings.toml",
-    "report.html",
-    "maps",
-)
+FIT = "fit.nc"
+CELLS = "cells.csv"
+BORDERS = "borders.csv"
+PINWHEELS = "pinwheels.csv"
+SETTINGS = "settings.toml"
+REPORT = "report.html"
+MAPS = "maps"
 # A run saves to the first. It becomes the second once every file of the result is in place.
 UNFINISHED, FINISHED = "unfinished.checkpoint", "finished.checkpoint"
-_FILES = (CELLS, PINWHEELS, SETTINGS, REPORT, FIT)
+FILES = (REPORT, CELLS, BORDERS, PINWHEELS, SETTINGS, FIT)
 _STAGING = ".staging"
 
 
@@ -35,7 +34,7 @@ def check_writable(out: Path, inputs: list[str], *, overwrite: bool, extend: boo
         raise InputError("`overwrite` starts again and `extend` goes on. Give one of them.")
     if any(place.exists() and not place.is_dir() for place in (out, *out.parents)):
         raise InputError(f"{out} cannot be a folder, as a file has its name. Choose another `out`.")
-    written = {(out / name).resolve() for name in _FILES}
+    written = {(out / name).resolve() for name in FILES}
     for name in inputs:
         if Path(name).resolve() in written:
             raise InputError(
@@ -46,7 +45,7 @@ def check_writable(out: Path, inputs: list[str], *, overwrite: bool, extend: boo
     if extend:
         if not (out / FINISHED).exists():
             raise InputError(f"{out} holds no checkpoint to extend. Leave `extend` out.")
-    elif present := [name for name in (FIT, *_FILES, MAPS) if (out / name).exists()]:
+    elif present := [name for name in (FIT, *FILES, MAPS) if (out / name).exists()]:
         more = ", or `extend` with more `draws`" * (out / FINISHED).exists()
         raise InputError(
             f"{out} already holds {present[0]}. Choose another `out`, or give `overwrite` to "
@@ -91,7 +90,7 @@ def staged(out: Path) -> Iterator[Path]:
             (out / MAPS).mkdir(exist_ok=True)
             for file in (staging / MAPS).iterdir():
                 file.replace(out / MAPS / file.name)
-        for name in _FILES:  # the fit comes last, as it marks the result complete
+        for name in FILES:  # the fit comes last, as it marks the result complete
             if (staging / name).exists():
                 (staging / name).replace(out / name)
             else:

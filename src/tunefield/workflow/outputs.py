@@ -11,9 +11,11 @@ import tunefield
 from tunefield.designs.bases import Levels
 from tunefield.io.export import write_cells, write_maps
 from tunefield.io.recording import Recording
-from tunefield.posterior import curves, maps
-from tunefield.posterior.tuning import cell_table
-from tunefield.report import write_report
+from tunefield.posterior import curves
+from tunefield.posterior.maps import Borders
+from tunefield.posterior.tuning import findings, tabulate
+from tunefield.report.page import render
+from tunefield.report.payload import LEVEL
 from tunefield.workflow import folder
 from tunefield.workflow.settings import Settings
 from tunefield.workflow.toml_files import toml_text
@@ -26,7 +28,9 @@ Columns = dict[str, NDArray[Any]]
 
 def write_result(fit: "Fit", recording: Recording, settings: Settings, out: Path) -> None:
     """Write every file of a result, or none."""
-    numbers = cell_table(fit, settings.level or 0.95)
+    level = settings.level or LEVEL
+    summaries = findings(fit, level)
+    numbers = tabulate(fit, summaries.estimates, level)
     with folder.staged(out) as staging:
         fit.save(staging / folder.FIT)
         write_cells(staging / folder.CELLS, _cell_columns(fit, recording, numbers))
@@ -35,8 +39,8 @@ def write_result(fit: "Fit", recording: Recording, settings: Settings, out: Path
         )
         if recording.mask is not None and (recording.format == "NIfTI" or find_spec("tifffile")):
             write_maps(staging / folder.MAPS, numbers, recording.mask, recording.geometry)
-        if maps.has_room_for_pinwheels(fit):
-            found = maps.pinwheels(fit, draws=40, level=settings.level or 0.95)
+        write_cells(staging / folder.BORDERS, _border_columns(summaries.borders, recording))
+        if (found := summaries.pinwheels) is not None:
             columns: Columns = {
                 "y": found.centres[:, 0],
                 "x": found.centres[:, 1],
@@ -45,7 +49,9 @@ def write_result(fit: "Fit", recording: Recording, settings: Settings, out: Path
             columns |= {"probability": found.probability, "radius": found.radius}
             write_cells(staging / folder.PINWHEELS, columns)
         if settings.report is not False:
-            write_report(fit, staging / folder.REPORT)
+            (staging / folder.REPORT).write_bytes(
+                render(fit, summaries if level == LEVEL else None)
+            )
 
 
 def _cell_columns(fit: "Fit", recording: Recording, numbers: Columns) -> Columns:
@@ -61,6 +67,15 @@ def _cell_columns(fit: "Fit", recording: Recording, numbers: Columns) -> Columns
     if "preferred_category" in numbers and isinstance(basis := curves.curve_basis(fit), Levels):
         numbers = numbers | {"preferred_category": basis.grid()[numbers["preferred_category"]]}
     return columns | numbers
+
+
+def _border_columns(borders: Borders, recording: Recording) -> Columns:
+    one, other = recording.cell_ids[borders.pairs.T]
+    jump = borders.jump
+    columns = {"cell_id": one, "neighbour_id": other, "probability": borders.probability}
+    columns |= {"jump": jump.value, "jump_low": jump.low, "jump_high": jump.high}
+    columns["threshold"] = np.broadcast_to(borders.threshold, len(one))
+    return {name: values[borders.probability > 0.5] for name, values in columns.items()}
 
 
 def _settings_text(fit: "Fit", settings: Settings) -> str:

@@ -2,13 +2,17 @@
 
 import os
 import shutil
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import tunefield
+from tunefield._atomic import replacing
 from tunefield.errors import InputError
 from tunefield.posterior.estimates import tail_probabilities
 from tunefield.workflow import folder
@@ -34,7 +38,7 @@ def run_fit(
     Args:
         settings: What to fit, or what `prepare` made of it.
         out: The folder, which is made if need be.
-        overwrite: Start again, and replace any result once the new one is complete.
+        overwrite: Replace any result, once the new one is complete.
         extend: Go on from a finished fit, up to the settings' larger number of draws.
         progress: Show a progress bar.
     """
@@ -44,29 +48,10 @@ def run_fit(
     check_request(settings, out, overwrite=overwrite, extend=extend)
     prepared = prepared or prepare(settings)
     used = replace(prepared.settings, seed=settings.seed or 0).moved()
-    recording, keywords = prepared.recording, run_keywords(prepared)
-    checkpoint = out / folder.UNFINISHED
+    recording, checkpoint = prepared.recording, out / folder.UNFINISHED
     with folder.sole_use(out):
         check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
-        if overwrite:
-            checkpoint.unlink(missing_ok=True)
-        copied = extend and not checkpoint.exists()
-        if copied:
-            shutil.copyfile(out / folder.FINISHED, checkpoint.with_suffix(".copy"))
-            checkpoint.with_suffix(".copy").replace(checkpoint)
-        try:
-            fit: Fit = tunefield.fit(
-                recording.responses,
-                prepared.design,
-                prepared.graph,
-                progress=progress,
-                checkpoint=None if settings.checkpoint is False else checkpoint,
-                **prepared.keywords | keywords,
-            )
-        except InputError:
-            if copied:
-                checkpoint.unlink()
-            raise
+        fit = _sample(prepared, out, overwrite=overwrite, extend=extend, progress=progress)
         fit.metadata.update(
             cell_ids=recording.cell_ids.tolist(),
             input={
@@ -83,6 +68,36 @@ def run_fit(
         else:
             (out / folder.FINISHED).unlink(missing_ok=True)
     return fit
+
+
+def _sample(
+    prepared: Prepared, out: Path, *, overwrite: bool, extend: bool, progress: bool
+) -> "Fit":
+    """Fit, from the checkpoint that the request calls for."""
+    checkpoint, saves = out / folder.UNFINISHED, prepared.settings.checkpoint is not False
+    sample: Callable[[], Fit] = partial(
+        tunefield.fit,
+        prepared.recording.responses,
+        prepared.design,
+        prepared.graph,
+        progress=progress,
+        checkpoint=checkpoint if saves else None,
+        **prepared.keywords | run_keywords(prepared),
+    )
+    if overwrite and saves and checkpoint.exists():
+        with suppress(InputError):  # it is of another run; this one's would give the same bits
+            return sample()
+    if overwrite:
+        checkpoint.unlink(missing_ok=True)
+    if not extend or checkpoint.exists():
+        return sample()
+    with (out / folder.FINISHED).open("rb") as finished, replacing(checkpoint) as copy:
+        shutil.copyfileobj(finished, copy)
+    try:
+        return sample()
+    except InputError:
+        checkpoint.unlink()  # or the finished result would look unfinished
+        raise
 
 
 def check_request(settings: Settings, out: Path | None, *, overwrite: bool, extend: bool) -> None:

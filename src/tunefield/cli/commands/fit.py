@@ -57,16 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
             progress=sys.stderr.isatty(),
         )
     console.say_fitted(fit)
-    names = (
-        folder.REPORT,
-        folder.CELLS,
-        folder.PINWHEELS,
-        folder.MAPS,
-        folder.FIT,
-        folder.SETTINGS,
-    )
-    written = ", ".join(name for name in names if (out / name).exists())
+    written = ", ".join(name for name in (*folder.FILES, folder.MAPS) if (out / name).exists())
     console.say("Wrote", f"{out}: {written}, in {time.monotonic() - started:.1f} s.")
+    if prepared.recording.mask is not None and not (out / folder.MAPS).exists():
+        console.say("", "For the maps as TIFF too: pip install 'tunefield[io]'")
     if not fit.stopped_early:
         return 0
     resumable = (out / folder.UNFINISHED).exists()

@@ -7,7 +7,7 @@ import tunefield
 from tunefield.cli import console
 from tunefield.errors import InputError
 from tunefield.report import write_report
-from tunefield.report.page import is_report_of
+from tunefield.report.page import render
 from tunefield.workflow import folder
 
 
@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     if page.resolve() == source.resolve():
         raise InputError(f"The page would replace the fit, {source}. Choose another `out`.")
     fit = tunefield.load(source)
-    if page.is_file() and not arguments.overwrite and is_report_of(fit, page):
+    if page.is_file() and not arguments.overwrite and page.read_bytes() == render(fit):
         console.say("Report", f"{page} is up to date.")
     else:
         console.say("Wrote", str(write_report(fit, page, overwrite=arguments.overwrite)))
