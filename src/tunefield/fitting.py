@@ -144,4 +144,9 @@ def _choose_model(
     observations: Observations, graph: Graph, plan: Plan
 ) -> tuple[Model, dict[str, Any]]:
     """Return the model that "auto" stands for, and what the fit's metadata should say of it."""
-    return Model(), {}
+    from tunefield.comparison.budget import Budget
+    from tunefield.comparison.choice import choose_model
+
+    budget = Budget.of_fit(graph.n_cells, plan.warmup, plan.chains)
+    model, record = choose_model(observations, graph, plan.keys[0], budget, plan.threads)
+    return model, {"choice": record}

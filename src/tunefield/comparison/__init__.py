@@ -1,0 +1,1 @@
+"""Comparisons of models and baselines on the user's own data."""

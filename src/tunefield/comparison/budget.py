@@ -1,0 +1,39 @@
+"""How much of the data, and how many iterations, a choice may use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tunefield.observations import Observations
+
+_PILOTS = 14  # a search's usual cost, in pilots of first order
+_WARMUPS = 4  # the search may cost this many warm-ups. A default fit costs 3 or more.
+_SHORTEST, _USUAL, _LONGEST = 45, 120, 280
+_LEAST_CELLS, _MOST_CELLS, _MOST_RESPONSES = 2048, 32_768, 8_000_000
+MOST_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The work of one pilot on all its folds, as iterations times cells."""
+
+    work: float
+
+    @classmethod
+    def of_fit(cls, n_cells: int, warmup: int, chains: int) -> "Budget":
+        """The draws play no part: a run that is extended must keep its model."""
+        return cls(_WARMUPS * chains * warmup * n_cells / _PILOTS)
+
+    def cells(self, observations: Observations) -> int:
+        """Return the most cells to look at."""
+        most = min(_MOST_CELLS, _MOST_RESPONSES / observations.n_trials, self.work / _USUAL)
+        return max(int(most), _LEAST_CELLS)
+
+    def folds(self, n_cells: int) -> int:
+        """Return the most folds to use."""
+        enough = min(self.work / _USUAL, _MOST_CELLS) / n_cells
+        return int(np.clip(enough, 2 if n_cells < _LEAST_CELLS else 1, MOST_FOLDS))
+
+    def length(self, n_cells: int, n_folds: int) -> int:
+        """Return the iterations of a pilot on one fold."""
+        return int(np.clip(self.work / (n_cells * max(n_folds, 1)), _SHORTEST, _LONGEST))

@@ -1,0 +1,74 @@
+"""model="auto": choose a model from the data, at a small multiple of the cost of fitting it."""
+
+from typing import Any
+
+import numpy as np
+
+from tunefield.comparison import residuals, wording
+from tunefield.comparison.budget import Budget
+from tunefield.comparison.patches import sample_map
+from tunefield.comparison.scoring import Judge, trial_folds
+from tunefield.comparison.search import Search
+from tunefield.errors import InputError
+from tunefield.graphs.graph import Graph
+from tunefield.model import Model
+from tunefield.observations import Observations
+from tunefield.sampling.chain import Key
+from tunefield.sampling.problem import Problem
+from tunefield.sufficient import Statistics, check_proper, summarize
+
+_LEAST_CELLS = 8  # with fewer, differences between models are chance
+
+
+def choose_model(
+    observations: Observations, graph: Graph, key: Key, budget: Budget, threads: int
+) -> tuple[Model, dict[str, Any]]:
+    """Return the model, and the record of the choice. If nothing can be scored, it is `Model()`.
+
+    Args:
+        key: That of the fit's first chain. The pilots' is derived from it.
+    """
+    statistics = summarize(observations)
+    check_proper(statistics, graph, smoothed=True)
+    if obstacle := find_obstacle(observations, statistics, graph):
+        return Model(), wording.no_choice(obstacle)
+    sample = sample_map(observations, statistics, graph, budget.cells(observations))
+    correlations = residuals.correlations(*sample)
+    n_cells = sample[2].n_cells
+    folds = trial_folds(*sample, 1)
+    is_white = not (correlations.neighbours or correlations.trials)
+    if is_white and not (folds and residuals.folds_disagree(sample[1], folds[0])):
+        folds = []  # Stein's estimate is then cheaper, and more precise
+    elif not folds:
+        obstacle = "the noise is correlated, and there are too few trials to hold some out"
+        return Model(), wording.no_choice(obstacle, correlations)
+    else:
+        folds = trial_folds(*sample, budget.folds(n_cells))
+    length = budget.length(n_cells, len(folds))
+    judge = Judge(*sample, folds, key=pilot_key(key), length=length, threads=threads)
+    search = Search(judge, statistics, graph)
+    try:
+        model = search.run()
+        if model.order == 2 and (folds or judge.graph is not graph):
+            Problem(observations, graph, model, "sweep")  # the rest of the map may not allow it
+    except InputError:
+        return Model(), wording.no_choice("the candidates could not be fitted", correlations)
+    return model, wording.choice(model, search, correlations, graph.n_cells)
+
+
+def find_obstacle(observations: Observations, statistics: Statistics, graph: Graph) -> str | None:
+    """Return why there is nothing to choose between, or None."""
+    if observations.exposure is not None:
+        return "counts need their likelihood to be named"
+    if graph.rank == 0:
+        return "no cell has a neighbour"
+    if np.count_nonzero(statistics.rank) < _LEAST_CELLS:
+        return f"fewer than {_LEAST_CELLS} cells have data"
+    if residuals.is_noise_free(statistics):
+        return "the responses have no noise"
+    return None
+
+
+def pilot_key(key: Key) -> Key:
+    """Return a key whose streams are independent of those of a fit's chains."""
+    return np.random.SeedSequence(key.tolist()).generate_state(2, np.uint64)  # type: ignore[return-value]

@@ -1,0 +1,103 @@
+"""Choices and comparisons in plain words."""
+
+from typing import Any
+
+from tunefield.comparison.residuals import Correlations
+from tunefield.comparison.scoring import Judge
+from tunefield.comparison.search import Search
+from tunefield.model import Model
+
+_NOISES = {"shared": "shared noise", "per-cell": "per-cell noise", "repeats": "noise from repeats"}
+_SCORINGS = {
+    "groups": "on held-out groups of trials",
+    "time": "on held-out blocks of time",
+    "stein": "by Stein's estimate of the error on new trials",
+}
+
+
+def describe(model: Model) -> str:
+    """Return a model's name in a table."""
+    tail = "" if model.edge_tail is None else f" (tail {model.edge_tail:g})"
+    smoothing = {None: "λ sampled", "em": "λ by EM"}.get(model.smoothing)  # type: ignore[arg-type]
+    parts = [
+        _NOISES[model.noise] if model.likelihood == "gaussian" else f"{model.likelihood} counts",
+        f"{model.factors} factor{'s' * (model.factors > 1)}" * bool(model.factors),
+        "AR(1)" * model.autoregressive,
+        f"{model.edge.capitalize()} edges{tail}",
+        "second order" * (model.order == 2),
+        smoothing or f"λ = {model.smoothing:.3g}",
+        "normalized by edges" * (model.normalization == "edges"),
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def no_choice(obstacle: str, correlations: Correlations | None = None) -> dict[str, Any]:
+    """Return the record of a choice that fell back on `Model()`."""
+    statement = f"The plain model ({describe(Model())}) was used, because {obstacle}."
+    return {"statements": [statement, *cautions(correlations)], "table": []}
+
+
+def choice(
+    model: Model, search: Search, correlations: Correlations, n_cells: int
+) -> dict[str, Any]:
+    """Return the record of a search."""
+    judge = search.judge
+    statements = [
+        f"The model was chosen from {len(judge.scores)} candidates {_where(judge, n_cells)}: "
+        f"{describe(model)}.",
+        " ".join(filter(None, [_noise_reason(model, search), _prior_reason(model)])),
+    ]
+    rows = [("least squares", judge.least_squares())]
+    rows += [(describe(each), score) for each, score in judge.scores.items()]
+    table = [{"method": method, "error": judge.mean_error(score)} for method, score in rows]
+    return {
+        "model": describe(model),
+        "reasons": statements,
+        "statements": statements + cautions(correlations),
+        "table": sorted(table, key=lambda row: row["error"]),  # type: ignore[arg-type, return-value]
+        "scoring": judge.scoring,
+    }
+
+
+def cautions(correlations: Correlations | None) -> list[str]:
+    """Return the warnings that correlated residuals call for."""
+    statements = []
+    if correlations is not None and correlations.neighbours > 0:
+        statements.append(
+            f"Warning: neighbours' residuals are correlated (r = {correlations.neighbours:.2f}). "
+            "Shared noise can look like a map, and it makes the intervals too narrow."
+        )
+    if correlations is not None and correlations.trials > 0:
+        statements.append(
+            f"Warning: residuals are correlated from one trial to the next "
+            f"(r = {correlations.trials:.2f}), which can make the intervals too narrow."
+        )
+    return statements
+
+
+def _where(judge: Judge, n_cells: int) -> str:
+    is_whole = judge.graph.n_cells == n_cells
+    patches = "" if is_whole else f", in patches of {judge.graph.n_cells:,} cells in all"
+    return _SCORINGS[judge.scoring] + patches
+
+
+def _noise_reason(model: Model, search: Search) -> str:
+    if model.noise == "repeats":
+        return "Noise differs between cells, and the design misses tuning that is not noise."
+    if model.noise == "per-cell":
+        return "Noise differs between cells."
+    if search.is_uneven:
+        return "Residuals differ between cells, but one noise level for all predicted better."
+    return "There was no clear sign that noise differs between cells."
+
+
+def _prior_reason(model: Model) -> str:
+    wins = [
+        "heavy-tailed edges" * (model.edge == "student"),
+        "second differences" * (model.order == 2),
+        "a fixed smoothing" * (model.smoothing is not None),
+    ]
+    if not (named := list(filter(None, wins))):
+        return "No other prior predicted clearly better than the plain one."
+    listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
+    return f"The error was lower with {listed}."
