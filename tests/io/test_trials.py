@@ -66,6 +66,12 @@ def test_onsets_count_from_their_run_or_from_the_start(onsets):
     assert_allclose(trials.responses, means([10, 20, 60], 5))
 
 
+def test_onsets_of_several_runs_need_their_run():
+    runs = recording(groups=np.repeat([0, 1], 50))
+    with pytest.raises(tf.InputError, match="first of 2 runs"):
+        tf.io.to_trials(runs, {"onset": [1, 2, 1, 2]}, window=(0, 0.5))
+
+
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [

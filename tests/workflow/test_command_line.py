@@ -107,6 +107,13 @@ def test_a_table_from_a_spreadsheet_gives_the_same_fit_and_keeps_its_ids(run):
     assert tf.load("clean").kept_cells.tolist() == [1]
 
 
+def test_errors_about_a_cell_give_its_id(run):
+    responses = np.where(np.arange(30)[:, None] == 4, np.nan, SIM.responses)
+    np.savez("a.npz", responses=responses, design=SIM.design, cell_ids=np.arange(30) + 700)
+    for command in ("fit", "check"):
+        assert "by id, that is 704" in run(f"{command} a.npz --chain --smoothing 0 --out out", 2)
+
+
 def test_nothing_is_replaced_unless_asked(run):
     run(f"fit a.npz --out out {QUICK}")
     Path("out/maps/mine.tif").write_text("mine")

@@ -18,6 +18,7 @@ from tunefield.workflow.settings import SETTING_NAMES
 if TYPE_CHECKING:
     from tunefield.posterior.fit import Fit
 
+STOPPED = 130  # the exit status after Ctrl-C or SIGTERM
 _FLAGS = {*SETTING_NAMES, "out", "overwrite", "extend"} - {"input"}
 _LABEL_WIDTH = 9
 

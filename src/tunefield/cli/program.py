@@ -14,11 +14,9 @@ from typing import Any, NoReturn
 
 import tunefield
 from tunefield.cli.commands import COMMANDS
-from tunefield.cli.console import with_flags
+from tunefield.cli.console import STOPPED, with_flags
 from tunefield.cli.settings_file import load_defaults
 from tunefield.errors import InputError
-
-STOPPED = 130
 
 
 class Parser(argparse.ArgumentParser):

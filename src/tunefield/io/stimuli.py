@@ -72,6 +72,11 @@ def onsets_on_clock(table: Table, onsets: Floats, starts: Floats) -> tuple[Float
     """
     falls_in = np.clip(np.searchsorted(starts, onsets + 1e-9, "right") - 1, 0, None)
     name = table.find("run")
+    if name is None and len(starts) > 1 and not falls_in.any():
+        raise InputError(
+            f"Every onset in {table.origin} falls in the first of {len(starts)} runs. Add a column "
+            "headed run, counted from 1, or give one table per run."
+        )
     if name is None or len(starts) == 1:
         return onsets, falls_in
     labels = table.labels(name)

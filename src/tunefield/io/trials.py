@@ -22,7 +22,7 @@ from tunefield.io.stimuli import (
 )
 from tunefield.io.table import SECONDS, Table
 
-CHANGES = ("difference", "fraction", "percent")
+CHANGES = {"difference": "change", "fraction": "fractional change", "percent": "percent change"}
 _DOUBLE_PRECISION_VALUES = 10_000_000
 
 Windows = NDArray[np.intp]  # (trials, 2): the first frame, and the one after the last
@@ -62,7 +62,7 @@ def to_trials(
         raise InputError("Counts are fitted as they are. Leave `baseline` and `change` out.")
     one_of(window_unit, "`window_unit`", ("s", "frames"))
     one_of(first_frame, "`first_frame`", (0, 1))
-    one_of(change, "`change`", CHANGES)
+    one_of(change, "`change`", tuple(CHANGES))
     table = recording.stimuli if stimuli is None else as_table(stimuli)
     if table is None:
         raise InputError("The recording has no table of trials. Give one as `stimuli`.")
@@ -83,11 +83,11 @@ def to_trials(
     if baseline is None and len(levels):
         levels = levels[clock.runs]
     verb = "Summed" if counts else "Averaged"
-    notes = [f"{verb} {_span(windows[0])} frames for each of {table.n_rows} trials."]
+    notes = [f"{verb} {_span(windows[0])} for each of {table.n_rows} trials."]
     if len(levels):
         notes += _change_from(responses, levels, change, constant)
-        source = "the run's mean" if baseline is None else f"{_span(windows[1])} frames of baseline"
-        notes.append(f"Responses are the {change} change from {source}.".replace("difference ", ""))
+        source = "the run's mean" if baseline is None else f"{_span(windows[1])} of baseline"
+        notes.append(f"Responses are the {CHANGES[change]} from {source}.")
     group = table.find("group")
     groups = table.ids(group) if group else clock.runs if len(clock.edges) > 2 else None
     trials = replace(
@@ -218,7 +218,8 @@ def _pair(window: Any, name: str) -> tuple[float, float]:
 
 def _span(windows: Windows) -> str:
     lengths = windows[:, 1] - windows[:, 0]
-    return " to ".join(str(n) for n in sorted({lengths.min(), lengths.max()}))
+    counts = " to ".join(str(n) for n in sorted({lengths.min(), lengths.max()}))
+    return f"{counts} frame{'s' * (counts != '1')}"
 
 
 def window_means(
@@ -292,7 +293,7 @@ def to_changes(recording: Recording, change: str) -> Recording:
         for (first, last), level in zip(runs, means, strict=True):
             run = responses[:, first:last].T
             notes += _change_from(run, np.broadcast_to(level, run.shape), change, constant)
-        notes = [*notes[:1], f"Responses are the {change} change from the run's mean."]
+        notes = [*notes[:1], f"Responses are the {CHANGES[change]} from the run's mean."]
     return without_constant(noted(replace(recording, source=responses), *notes), constant)
 
 

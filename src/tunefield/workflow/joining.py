@@ -1,5 +1,9 @@
 """Make the graph that the settings ask for, or that a recording's layout implies."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from tunefield import graphs
@@ -57,6 +61,24 @@ def cell_numbers(recording: Recording, ids: np.ndarray, source: str) -> np.ndarr
             f"{source} names {listing(unknown)}, but the cells' ids are {listing(places)}."
         )
     return np.array([places[name] for name in names], np.intp).reshape(ids.shape)
+
+
+@contextmanager
+def naming_cells(recording: Recording) -> Iterator[None]:
+    """Add ids to the library's errors, which know cells only by their place."""
+    try:
+        yield
+    except InputError as error:
+        listed = re.search(r"\b[Cc]ells? (\d+(?:(?:,| and) \d+)*)\b(?! more)", str(error))
+        places = [] if listed is None else list(map(int, re.findall(r"\d+", listed[1])))
+        if not places or max(places) >= len(recording.cell_ids):
+            raise
+        ids = recording.cell_ids[places].tolist()
+        if ids == places:
+            raise
+        raise InputError(
+            f"{error} Cells count from 0 here; by id, that is {listing(ids)}."
+        ) from None
 
 
 def _listed_pairs(recording: Recording, file: str, settings: Settings) -> np.ndarray:

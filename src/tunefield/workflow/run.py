@@ -14,9 +14,10 @@ import numpy as np
 import tunefield
 from tunefield._atomic import replacing
 from tunefield.errors import InputError
+from tunefield.io.trials import CHANGES
 from tunefield.posterior.estimates import tail_probabilities
 from tunefield.workflow import folder
-from tunefield.workflow.joining import cell_numbers
+from tunefield.workflow.joining import cell_numbers, naming_cells
 from tunefield.workflow.outputs import write_result
 from tunefield.workflow.preparation import Prepared, prepare
 from tunefield.workflow.settings import Settings
@@ -51,7 +52,8 @@ def run_fit(
     recording, checkpoint = prepared.recording, out / folder.UNFINISHED
     with folder.sole_use(out):
         check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
-        fit = _sample(prepared, out, overwrite=overwrite, extend=extend, progress=progress)
+        with naming_cells(recording):
+            fit = _sample(prepared, out, overwrite=overwrite, extend=extend, progress=progress)
         fit.metadata.update(
             cell_ids=recording.cell_ids.tolist(),
             input={
@@ -138,14 +140,14 @@ def _methods(prepared: Prepared) -> list[str]:
         sentences.append(
             f"A response was the {summary} from {start:g} to {stop:g} {unit} after its onset."
         )
-    change = {"fraction": "fractional ", "percent": "percent "}.get(settings.change or "", "")
+    change = CHANGES[settings.change or "difference"]
     if settings.baseline:
         start, stop = settings.baseline
         sentences.append(
-            f"Responses were the {change}change from a baseline of {start:g} to {stop:g} {unit}."
+            f"Responses were the {change} from a baseline of {start:g} to {stop:g} {unit}."
         )
-    elif change:
-        sentences.append(f"Responses were the {change}change from the mean of their run.")
+    elif settings.change not in (None, "difference"):
+        sentences.append(f"Responses were the {change} from the mean of their run.")
     if prepared.graph.mask is None:
         sentences.append(f"The graph of cells was given by {prepared.graph_note}.")
     return sentences

@@ -9,6 +9,7 @@ from tunefield._memory import format_bytes
 from tunefield.cli import console
 from tunefield.cli.commands import fit
 from tunefield.report.methods import counted
+from tunefield.workflow.joining import naming_cells
 
 SECTIONS = ("fit", "check")
 
@@ -24,7 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     prepared = fit.read_and_tell(arguments)
     console.say("Model", console.model_words(prepared.settings.chosen_model()))
-    cost = expected_cost(prepared)
+    with naming_cells(prepared.recording):
+        cost = expected_cost(prepared)
     run = f"{counted(cost.chains, 'chain')} of {cost.warmup:,} + {cost.draws:,} iterations"
     sentences = [f"{run}, by the {cost.solver} solver."]
     if cost.most_draws > cost.draws:

@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
         console.say("Picture", f"was not drawn. {error}")
     else:
         console.say("Wrote", str(picture))
-    return 130 if fit.stopped_early else 0
+    return console.STOPPED if fit.stopped_early else 0
 
 
 def _picture_path(given: Path | None, overwrite: bool) -> Path:

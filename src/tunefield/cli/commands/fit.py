@@ -16,6 +16,8 @@ from tunefield.workflow import Prepared, folder, prepare, run_fit
 from tunefield.workflow.preparation import read_input
 from tunefield.workflow.run import check_request
 
+_RESUME = " Give the same command again to resume."
+
 
 def add_arguments(parser: argparse.ArgumentParser, *, needs_out: bool = True) -> None:
     """Add the input, the folder, and every setting."""
@@ -44,18 +46,17 @@ def read_and_tell(arguments: argparse.Namespace) -> Prepared:
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and say how it went."""
     started, out = time.monotonic(), arguments.out
-    prepared = read_and_tell(arguments)
-    if (out / folder.UNFINISHED).exists() and not arguments.overwrite:
-        console.say("Resume", f"from {out / folder.UNFINISHED}.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # they are printed with the result
-        fit = run_fit(
-            prepared,
-            out,
-            overwrite=arguments.overwrite,
-            extend=arguments.extend,
-            progress=sys.stderr.isatty(),
-        )
+    prepared, checkpoint = read_and_tell(arguments), out / folder.UNFINISHED
+    if checkpoint.exists() and not arguments.overwrite:
+        console.say("Resume", f"from {checkpoint}.")
+    options = {"overwrite": arguments.overwrite, "extend": arguments.extend}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # they are printed with the result
+            fit = run_fit(prepared, out, progress=sys.stderr.isatty(), **options)
+    except KeyboardInterrupt:
+        console.say("Stopped", "before a result was written." + _RESUME * checkpoint.exists())
+        return console.STOPPED
     console.say_fitted(fit)
     written = ", ".join(name for name in (*folder.FILES, folder.MAPS) if (out / name).exists())
     console.say("Wrote", f"{out}: {written}, in {time.monotonic() - started:.1f} s.")
@@ -63,6 +64,5 @@ def run(arguments: argparse.Namespace) -> int:
         console.say("", "For the maps as TIFF too: pip install 'tunefield[io]'")
     if not fit.stopped_early:
         return 0
-    resumable = (out / folder.UNFINISHED).exists()
-    console.say("Stopped", "early, with the draws so far." + " Run it again to resume." * resumable)
-    return 130
+    console.say("Stopped", "early, with the draws so far." + _RESUME * checkpoint.exists())
+    return console.STOPPED
