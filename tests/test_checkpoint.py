@@ -32,9 +32,11 @@ def rewrite_header(path, **changes):
             archive.writestr(name, content)
 
 
-@pytest.mark.parametrize("solver", ["sweep", "cholesky"])
+@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
 @pytest.mark.parametrize(
-    "model", [tf.Model(), tf.Model(noise="per-cell"), tf.Model(smoothing="em")], ids=range(3)
+    "model",
+    [tf.Model(noise="per-cell"), tf.Model(smoothing="em"), tf.Model(edge="student", order=2)],
+    ids=["per-cell", "em", "student"],
 )
 def test_an_extended_fit_equals_an_unbroken_one(path, solver, model, monkeypatch):
     monkeypatch.setattr(summaries, "_MOST_JOINT_DRAWS", 30)
