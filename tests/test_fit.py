@@ -32,7 +32,8 @@ def long_fit():
 
 @pytest.mark.parametrize("solver", ["sweep", "cholesky"])
 @pytest.mark.parametrize("missing", [False, True])
-def test_summaries_are_those_of_the_draws(solver, missing):
+def test_summaries_are_those_of_the_draws(solver, missing, monkeypatch):
+    monkeypatch.setattr(summaries, "_CARRY_EVERY", 16)
     responses, design, graph = recording()
     if missing:
         responses[3, :4] = responses[7] = np.nan
