@@ -220,3 +220,19 @@ def test_kernels_match_dense_twins(m):
         expected[cell] = inverses[cell] @ (pull[cell] - coupling[cell] @ expected)
     proximal.relax(sparse.csr_array(coupling), inverses, pull, beta)
     assert_allclose(beta, expected)
+
+
+@pytest.mark.parametrize("method", [quadratic, network_lasso])
+def test_a_tuned_baseline_beats_least_squares_on_other_runs_of_real_fmri(method, shared_data):
+    with np.load(shared_data / "haxby" / "categories.npz") as file:
+        data = dict(file)
+
+    def part(runs):
+        trials = np.isin(data["groups"], runs)
+        keywords = {name: data[name][trials] for name in ("design", "nuisance", "groups")}
+        return keywords | {"responses": data["responses"][:, trials]}
+
+    one, other = least_squares(**part([2, 4, 6, 8, 10])), least_squares(**part([3, 5, 7, 9, 11]))
+    smoothed = method(graph=tf.graphs.lattice(data["mask"]), **part([0, 1]))
+    errors = [np.mean((e - one) * (e - other)) for e in (smoothed, least_squares(**part([0, 1])))]
+    assert errors[0] < errors[1]

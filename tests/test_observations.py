@@ -101,11 +101,18 @@ def test_keywords_override_a_designs_own():
     own = check_observations(Y, design)
     assert own.labelled.nuisance_names == ("baseline",)
     assert_array_equal(own.groups, [0, 0, 1, 1, 2, 2, 3, 3])
-    changed = check_observations(Y, design, nuisance=X, groups=[7] * 4 + [3] * 4)
+    with pytest.warns(tf.FitWarning, match="no longer have a baseline"):
+        changed = check_observations(Y, design, nuisance=X, groups=[7] * 4 + [3] * 4)
     assert_array_equal(changed.labelled.nuisance, X)
     assert_array_equal(changed.groups, [1] * 4 + [0] * 4)
     assert changed.labelled.period == 180
     assert check_observations(Y, [design] * 5).nuisance.shape == (5, 8, 1)
+
+
+def test_a_nuisance_that_spans_the_baseline_is_not_questioned(recwarn):
+    design = tf.designs.orientation(np.arange(8) % 4 * 45, unit="deg")
+    check_observations(Y, design, nuisance=np.eye(2).repeat(4, axis=0))
+    assert not recwarn
 
 
 def test_select_keeps_trials_together():

@@ -105,6 +105,8 @@ def check_observations(
         design if isinstance(design, Design) else Design(matrix if is_shared else np.ones(n_trials))
     )
     keeps_names = named.nuisance is not None and np.array_equal(named.nuisance, others)
+    if "baseline" in named.nuisance_names and not keeps_names:
+        _question_baseline(named, others)
     named = replace(
         named,
         nuisance=others if is_shared and others.size else None,
@@ -282,6 +284,20 @@ def _question_padding(design: Floats) -> None:
         warnings.warn(
             "Cells have unequal numbers of responses but share one design, so each is matched to "
             "the design's first rows. If other trials are missing, mark them with NaN.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
+def _question_baseline(design: Design, nuisance: Floats) -> None:
+    """Warn if the nuisance that replaces a Design's own cannot fit its baseline."""
+    baseline = np.asarray(design.nuisance)[:, list(design.nuisance_names).index("baseline")]
+    columns = nuisance[0] if nuisance.ndim == 3 else nuisance
+    columns = columns / np.abs(columns).max(axis=0).clip(_SMALLEST)
+    if not np.allclose(columns @ np.linalg.lstsq(columns, baseline)[0], baseline, atol=1e-6):
+        warnings.warn(
+            "nuisance replaces the design's own nuisance columns, so cells no longer have a "
+            "baseline. To keep it, give np.column_stack([design.nuisance, nuisance]).",
             FitWarning,
             stacklevel=4,
         )

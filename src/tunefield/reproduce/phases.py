@@ -26,9 +26,9 @@ _RECORDINGS = {
 def smoothing_levels(study: Study) -> None:
     """Fit all phases of each cell with λ fixed at 0, 1, 10 and 100, and with λ sampled."""
     run = _run(study)
-    sim = simulate.phase_pools(854, events=(10, 130), rng=study.generator(0))
+    sim = simulate.phase_pools(854, events=(2, 20), rng=study.generator(0))
     study.description = (
-        f"854 cells {_POOLS}, 10 to 130 phases each. {_RECIPE}, in one chain of "
+        f"854 cells {_POOLS}, 2 to 20 phases each. {_RECIPE}, in one chain of "
         f"{run['warmup']} + {run['draws']:,} iterations. The paper's values are of real cells."
     )
     data = sim.responses, sim.design, _papers_graph(sim)
@@ -54,7 +54,7 @@ def one_phase(study: Study) -> None:
         f"{run['draws']:,} iterations. The default model is tf.fit on 6 neighbours, with no "
         "settings. The paper's values are of real cells."
     )
-    boxes = study.panels("errors", 1, len(recordings), (3.9, 3.4), sharey=True)[0]
+    boxes = study.panels("errors", 1, len(recordings), (4.4, 3.4), sharey=True)[0]
     for panel, (n_cells, (tested, raw, error, levels)) in zip(
         boxes, recordings.items(), strict=True
     ):
@@ -86,8 +86,15 @@ def _papers_graph(sim: simulate.Simulation) -> graphs.Graph:
     return graphs.knn(np.asarray(sim.graph.positions), k=1, radius=5, whiten=True)
 
 
+class _Cloud(Layout):
+    """Cells seen from above. The pools are dense, so dots that did not overlap would be specks."""
+
+    def spacing(self) -> float:
+        return 0.35
+
+
 def _layout(sim: simulate.Simulation) -> Layout:
-    return Layout("points", np.asarray(sim.graph.positions)[:, 1:])
+    return _Cloud("points", np.asarray(sim.graph.positions)[:, 1:])
 
 
 def _show_cells(study: Study, sim: simulate.Simulation, maps: dict[str, Floats]) -> None:
