@@ -115,7 +115,9 @@ class CorrelatedNoise(GaussianNoise):
             self._shared = SharedNoise(*arrays, self.data.nullity, solver.conditional)
         self._rng = np.random.Generator(np.random.PCG64(self.keys.take()))
         if self._shared is not None:
-            self._shared.trade_with_map(coefficients, self.noise_sd, self.autocorrelation, self._rng)
+            self._shared.trade_with_map(
+                coefficients, self.noise_sd, self.autocorrelation, self._rng
+            )
 
     def update(self, coefficients: Floats, prior: Prior) -> None:
         data, shared, whitener, values = self.data, self._shared, self._whitener, self._values
@@ -145,7 +147,9 @@ class CorrelatedNoise(GaussianNoise):
         self._refresh_term()
 
     def traced(self) -> dict[str, float]:
-        numbers = {"autocorrelation": self.autocorrelation} if self.data.model.autoregressive else {}
+        numbers = (
+            {"autocorrelation": self.autocorrelation} if self.data.model.autoregressive else {}
+        )
         if len(self.factors):
             total = np.einsum("jc,jc->", self.loadings, self.loadings)
             numbers["shared_noise_sd"] = math.sqrt(total / self.loadings.shape[1])
@@ -176,7 +180,9 @@ class CorrelatedNoise(GaussianNoise):
         super().restore(snapshot)
         self.autocorrelation = float(snapshot["autocorrelation"])
         added = self.factors.shape[1] - snapshot["factors"].shape[1]
-        self.factors[:] = np.pad(snapshot["factors"], ((0, 0), (0, added)))[:, self.data.series.trials]
+        self.factors[:] = np.pad(snapshot["factors"], ((0, 0), (0, added)))[
+            :, self.data.series.trials
+        ]
         self.loadings[:] = snapshot["loadings"]
         self._whitener.refresh(self.autocorrelation)
         self._refresh_term()

@@ -56,6 +56,7 @@ class SharedNoise:
         self._field = field = Conditional(layout, term, own.keys, own.threads)
         field.weights[:] = 1 / (layout.mean_stiffness or 1)
         field.couple()
+        self._groups = field.stages(field.level)
         self._pulls, no_score = np.zeros_like(loadings), np.zeros_like(loadings)
         self._map_prior, self._own_prior = (
             Level(
@@ -69,7 +70,11 @@ class SharedNoise:
         )
 
     def trade_with_map(
-        self, coefficients: Floats, noise_sd: float, autocorrelation: float, rng: np.random.Generator
+        self,
+        coefficients: Floats,
+        noise_sd: float,
+        autocorrelation: float,
+        rng: np.random.Generator,
     ) -> None:
         """Draw c in (β + c'u, F - cX). The fit does not change, so only the priors speak."""
         if len(self.series.design) > 1:
@@ -111,7 +116,7 @@ class SharedNoise:
         self.factors += mixed(root.T, mixed(root, pulls - self.factors) + noise)
 
     def trade_with_loadings(self, autocorrelation: float, rng: np.random.Generator) -> None:
-        """Draw B again, holding F'u and the whitened loadings: this settles which carries the scale."""
+        """Draw B again, holding the whitened loadings and the fit. The scale of F moves with it."""
         roots = np.sqrt(self.stiffness)
         white = whiten(self.factors, self.series.follows, autocorrelation)
         scatter = inner(white, white) / np.outer(roots, roots)
@@ -128,8 +133,11 @@ class SharedNoise:
         assert weight is not None
         for row, stiffness in enumerate(self.stiffness, first):
             whitener.loading_term(values, row, weights, stiffness, self._ridge, weight, score)
-            sd = noise_sd / stiffness**0.5
-            field.level.relax(values[row : row + 1], _RELAXATION, sd, field.keys)
+            arguments = values[row : row + 1], _RELAXATION, noise_sd / stiffness**0.5, field.keys
+            if self._groups is not None:  # smooth loadings move only in groups
+                self._groups.refresh(True)
+                self._groups.shift(*arguments)
+            field.level.relax(*arguments)
 
     def _change_basis(self, of_factors: Floats, of_loadings: Floats) -> None:
         self.factors[:] = mixed(of_factors, self.factors)
@@ -144,7 +152,9 @@ def leading_components(series: Series, weights: Floats, k: int) -> tuple[Floats,
     for _ in range(_POWER_STEPS):
         pulled = mixed(inner(factors, residuals) * weights, residuals)
         # The jitter keeps the rows independent where the residuals have a lower rank.
-        factors = pulled / (np.abs(pulled).max() or 1) + 1e-9 * rng.standard_normal(pulled.shape)
+        factors = pulled / (np.abs(pulled).max(initial=0) or 1) + 1e-9 * rng.standard_normal(
+            pulled.shape
+        )
         for j, row in enumerate(factors):
             row -= mixed(inner(row[None], factors[:j]), factors[:j])[0] / n_trials
             row /= np.sqrt(np.square(row).mean())

@@ -45,7 +45,7 @@ class Series:
 def arrange_series(
     observations: Observations, statistics: Statistics, order: Indices, rotation: Floats | None
 ) -> Series:
-    """Return the series of some data. order holds the user's cell at each of the kernels' places."""
+    """Return the series of some data. order holds the user's cell at each kernel place."""
     n_cells, n_trials = observations.responses.shape
     design, nuisance = _shared(observations.design), _shared(observations.nuisance)
     require_memory(
