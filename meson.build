@@ -32,6 +32,7 @@ directives = [
 # Each module is _core/NAME.pyx. Its vector loops are in _core/NAME_loops.c, if it has any.
 kernels = [
   'colouring',
+  'counts',
   'edges',
   'keys',
   'levels',

@@ -1,0 +1,1 @@
+"""Poisson, negative-binomial and binomial responses."""

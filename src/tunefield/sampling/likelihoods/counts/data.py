@@ -1,0 +1,155 @@
+"""What the chains of a count model share: the table, the baselines' prior and the first map."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from tunefield._arrays import Floats, Indices
+from tunefield._core.keys import Keys
+from tunefield.errors import InputError
+from tunefield.graphs.graph import Graph
+from tunefield.model import Model
+from tunefield.observations import Observations
+from tunefield.propriety import free_levels, listed_cells
+from tunefield.sampling.likelihoods.base import Arrays, Data
+from tunefield.sampling.likelihoods.counts.dispersion import DispersionLaw
+from tunefield.sampling.likelihoods.counts.regression import Regression
+from tunefield.sampling.likelihoods.counts.state import CountState
+from tunefield.sampling.likelihoods.counts.table import solve_least_norm, tabulate, total_products
+from tunefield.sufficient import Statistics
+
+# The default prior always lets baselines differ by this much in log rate, or log odds.
+_LEAST_BASELINE_SD = 1.0
+
+
+class CountData(Data):
+    """Counts in the kernels' order. The k nuisance coefficients are held as α + slope·β.
+
+    Attributes:
+        mean_count: The mean count of a trial; for the binomial, of an attempt.
+        prior: (2, k) the means and precisions of the nuisance coefficients.
+    """
+
+    diagonal = None
+
+    def __init__(
+        self,
+        observations: Observations,
+        statistics: Statistics,
+        order: Indices,
+        model: Model,
+        graph: Graph,
+    ) -> None:
+        self.model, self.order, self.design_scale = model, order, statistics.design_scale
+        self.m = m = observations.n_coefficients
+        self.table, self.slope = table, _ = tabulate(observations, model.likelihood, order, m)
+        assert table.counts is not None
+        exposure, is_binomial = table.total_exposure(), model.likelihood == "binomial"
+        self._regression = Regression(table.design, table.counts, exposure, is_binomial)
+        trials = exposure if table.repeats is None else table.repeats
+        self.mean_count = float(table.counts.sum() / trials.sum())
+        is_sampled = model.likelihood == "negative-binomial" and model.dispersion is None
+        self.dispersion_law = DispersionLaw(observations) if is_sampled else None
+
+        counts, totals = table.counts.sum(axis=0), exposure.sum(axis=0)
+        level = float(self._level(counts.sum(), totals.sum()))
+        own_levels = self._level(counts[totals > 0], totals[totals > 0])
+        spread = math.sqrt(np.square(own_levels - level).mean())
+        self.baseline_prior = model.baseline_prior or (level, max(spread, _LEAST_BASELINE_SD))
+        products = total_products(table.design, exposure)
+        is_shared = table.design.ndim == 2
+        sums, in_use = (
+            np.einsum("rj,rc->j" if is_shared else "rjc,rc->j", columns, exposure)
+            for columns in (table.design, (table.design != 0).astype(np.float64))
+        )
+        # The mean square of each column where it is not 0, so an indicator's is 1.
+        self._squares = np.where(in_use > 0, products.diagonal() / np.maximum(in_use, 1e-300), 1)
+        self._flat_start = level * solve_least_norm(products, sums)
+        constant = solve_least_norm(products[m:, m:], sums[m:])
+        if sums[m:] @ constant < (1 - 1e-9) * totals.sum():  # the level is the map's
+            constant[:] = 0
+        mean, sd = self.baseline_prior
+        self.prior = np.array([mean * constant, self._squares[m:] / sd**2])
+        self._check_proper(graph)
+
+        n_rows, width = table.design.shape[:2]
+        self.cell_bytes = 8.0 * (1.4 * n_rows + 2 * width**2 + 4 * width)
+        self.cell_seconds = (n_rows + 4) * (8e-9 + 5e-10 * width**2)
+        self.cell_seconds *= 1 if model.likelihood == "poisson" else 6
+
+    def pinned(self, model: Model) -> Model:
+        return replace(model, baseline_prior=self.baseline_prior)
+
+    def start(self, keys: Keys, threads: int) -> CountState:
+        return CountState(self, keys, threads)
+
+    @cached_property
+    def first_state(self) -> Floats:
+        """(m + k, cells) each cell's own estimate, drawn towards that of all cells together."""
+        everyone = np.zeros(len(self.order), np.int32)
+        centre = self._regression.maximum(self._flat_start, self._squares, everyone)[0]
+        centre = np.where(np.isnan(centre), self._flat_start, centre)
+        estimates = self._regression.maximum(centre, self._squares)
+        return np.where(np.isnan(estimates), centre, estimates).T.copy()
+
+    def least_squares(self) -> Floats:
+        # Only the map is asked for, so a nuisance column that a cell lacks must not make it NaN.
+        precisions = np.r_[np.zeros(self.m), 1e-8 * self._squares[self.m :]]
+        estimates = self._regression.maximum(self.first_state.T, precisions)[:, : self.m]
+        estimates[~self._regression.counts.any(axis=0)] = np.nan
+        return self._in_users_order(estimates)
+
+    def nuisance(
+        self, mean: Floats, noise_variances: Floats, means: Arrays
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the normal law that has the posterior's moments."""
+        m, (width, n_cells) = self.m, self.table.score.shape
+        if width == m:
+            return np.empty((n_cells, 0)), np.empty((0, m)), np.empty((0, 0)), np.ones(n_cells)
+        centres, moments = (self._in_users_order(means[name].T) for name in ("_state", "_products"))
+        rows, columns = np.tril_indices(width)
+        joint = np.empty((n_cells, width, width))
+        joint[:, rows, columns] = joint[:, columns, rows] = moments
+        joint -= centres[:, :, None] * centres[:, None]
+        sizes = np.sqrt(self._squares[:m])  # so that the ridge follows the design's units
+        ridge = 1e-12 * np.diag(sizes**-2)
+        gains = np.linalg.solve(joint[:, :m, :m] + ridge, joint[:, :m, m:]).mT
+        rest = joint[:, m:, m:] - gains @ joint[:, :m, m:]
+        centre = centres[:, m:] - np.einsum("km,cm->ck", self.slope, mean)
+        return centre, self.slope - gains, (rest + rest.mT) / 2, np.ones(n_cells)
+
+    def _level(self, counts: Floats, exposure: Floats) -> Floats:
+        """Return the log rate or log odds, with half a count added to keep it finite."""
+        is_binomial = self._regression.is_binomial
+        return np.log((counts + 0.5) / (exposure - counts + 0.5 if is_binomial else exposure))
+
+    def _in_users_order(self, values: Floats) -> Floats:
+        result = np.empty(values.shape)
+        result[self.order] = values
+        return result
+
+    def _check_proper(self, graph: Graph) -> None:
+        """Refuse a part of the map whose likelihood keeps rising as all its cells move alike.
+
+        The nuisance has a proper prior, so it can neither cause that nor stop it.
+        """
+        groups, is_free = free_levels(graph, smoothed=self.model.smoothing != 0)
+        precisions = np.r_[np.zeros(self.m), self.prior[1]]
+        estimates = self._regression.maximum(self._flat_start, precisions, groups[self.order])
+        loose = np.flatnonzero((np.isnan(estimates[:, 0]) & is_free)[groups])
+        if not len(loose):
+            return
+        pattern = "all failures or all successes" if self._regression.is_binomial else "all 0"
+        if len(loose) == len(groups) and len(is_free) == 1:
+            raise InputError(
+                f"There is no proper posterior: over all cells, the counts are {pattern} on the "
+                "trials that settle some coefficient, so it has no finite bound. Drop or merge "
+                "those columns or conditions, or add trials."
+            )
+        raise InputError(
+            f"There is no proper posterior for {listed_cells(loose)}: the counts are {pattern} on "
+            "the trials that settle some coefficient, and no smoothing links these cells to any "
+            "that make up for it. Leave them out, or join them to neighbours."
+        )
