@@ -1,11 +1,15 @@
 """The Model: what the user assumes about noise and neighbours."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 from tunefield._arrays import one_of, real_number, whole_number
 from tunefield.errors import InputError
+
+DISPERSION_RANGE = (1e-9, 1e4)
+_GAUSSIAN_ONLY = {"noise": "shared", "factors": 0, "autoregressive": False}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +35,11 @@ class Model:
         order: 1 penalizes the graph's own differences. 2 penalizes second differences on a
             lattice, and the Laplacian on other graphs.
         likelihood: "gaussian", or for counts "poisson", "negative-binomial" or "binomial".
+            The map is then of log rates, or of log odds, and σ is 1.
+        dispersion: The negative binomial's φ, in variance = mean + φ·mean². None samples it.
+        baseline_prior: For counts, the mean and sd of the normal prior on a cell's baseline: its
+            log rate, or log odds, at the mean of the design. None centres it on that of all cells
+            together, and takes the sd from their spread, but at least 1.
         factors: The number of noise sources that cells share on each trial.
         autoregressive: Whether noise is AR(1) from trial to trial, within each group.
     """
@@ -45,6 +54,8 @@ class Model:
     edge_tail: float | None = None
     order: Literal[1, 2] = 1
     likelihood: Literal["gaussian", "poisson", "negative-binomial", "binomial"] = "gaussian"
+    dispersion: float | None = None
+    baseline_prior: tuple[float, float] | None = None
     factors: int = 0
     autoregressive: bool = False
 
@@ -78,6 +89,29 @@ class Model:
             if self.edge != "student":
                 raise InputError('edge_tail belongs to Student edges. Add edge="student".')
             store("edge_tail", real_number(self.edge_tail, "edge_tail", minimum=0, strict=True))
+        self._check_counts()
+
+    def _check_counts(self) -> None:
+        store = partial(object.__setattr__, self)
+        if self.dispersion is not None:
+            if self.likelihood != "negative-binomial":
+                raise InputError('dispersion needs likelihood="negative-binomial".')
+            store("dispersion", real_number(self.dispersion, "dispersion", minimum=0))
+            if not DISPERSION_RANGE[0] <= self.dispersion <= DISPERSION_RANGE[1]:
+                raise InputError(
+                    "dispersion must lie between {:g} and {:g}, not {:g}. For none, use "
+                    'likelihood="poisson".'.format(*DISPERSION_RANGE, self.dispersion)
+                )
+        if self.baseline_prior is not None:
+            if self.likelihood == "gaussian":
+                raise InputError("baseline_prior is for counts. Gaussian baselines have none.")
+            store("baseline_prior", _baseline_prior(self.baseline_prior))
+        for name, default in _GAUSSIAN_ONLY.items():
+            if self.likelihood != "gaussian" and getattr(self, name) != default:
+                raise InputError(
+                    f"{name}={getattr(self, name)!r} describes Gaussian noise, so it cannot go "
+                    f'with likelihood="{self.likelihood}". Leave one of them out.'
+                )
 
     @classmethod
     def paper(cls, **changes: Any) -> "Model":
@@ -88,6 +122,19 @@ class Model:
             "smoothing_prior": (1.0, 1.0),
         }
         return cls(**settings | changes)
+
+
+def _baseline_prior(values: Any) -> tuple[float, float]:
+    try:
+        mean, sd = (real_number(value, "", minimum=-math.inf) for value in values)
+    except (TypeError, ValueError):
+        mean = sd = math.nan
+    if not (abs(mean) <= 100 and 1e-6 <= sd <= 100):
+        raise InputError(
+            "baseline_prior must be the mean of a log rate or log odds, within ±100, and an sd "
+            f"from 1e-06 to 100, not {values!r}."
+        )
+    return mean, sd
 
 
 def _pair(values: Any, name: str, *, strict: bool) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from tunefield._arrays import Floats
+from tunefield._arrays import Floats, Indices
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph, components
 from tunefield.graphs.operators import component_indicators
@@ -27,13 +27,13 @@ def check_proper(statistics: "Statistics", graph: Graph, *, smoothed: bool) -> N
     if not smoothed:
         raise InputError(
             f"Without smoothing, each cell's own trials must settle its {m} coefficient(s), but "
-            f"they do not in {_listed(np.flatnonzero(statistics.rank < m))}. Leave those cells "
-            "out, or allow smoothing so that their neighbours fill them in."
+            f"they do not in {listed_cells(np.flatnonzero(statistics.rank < m))}. Leave those "
+            "cells out, or allow smoothing so that their neighbours fill them in."
         )
     loose = np.flatnonzero(unsettled_cells(statistics, graph))
     if len(loose):
         raise InputError(
-            f"There is no proper posterior for {_listed(loose)}: too few trials are observed, "
+            f"There is no proper posterior for {listed_cells(loose)}: too few trials are observed, "
             "and the graph gives no link to cells that make up for it, as for an isolated cell or "
             "component without data. Leave those cells out, or join them to neighbours with data."
         )
@@ -92,6 +92,18 @@ def _free_maps(graph: Graph) -> sparse.csr_array:
         basis = sparse.csr_array(graph.null_basis, copy=True)
         basis.eliminate_zeros()
         return basis
+    labels, is_free = free_levels(graph, smoothed=True)
+    indicators = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
+    return indicators[:, np.flatnonzero(is_free)]
+
+
+def free_levels(graph: Graph, *, smoothed: bool) -> tuple[Indices, NDArray[np.bool_]]:
+    """Return each cell's component, and whether the prior leaves each component's level free."""
+    if not smoothed:
+        return np.arange(graph.n_cells, dtype=np.int32), np.ones(graph.n_cells, bool)
+    if graph.edges is not None:
+        count, labels = components(graph.edges, graph.n_cells)
+        return labels, np.ones(count, bool)
     operator = graph.operator
     firsts = operator.indices[np.repeat(operator.indptr[:-1], np.diff(operator.indptr))]
     links = np.column_stack([firsts, operator.indices])
@@ -99,7 +111,7 @@ def _free_maps(graph: Graph) -> sparse.csr_array:
     feels_level = np.abs(operator.sum(axis=1)) > 1e-12 * abs(operator).sum(axis=1)
     is_free = np.ones(count, bool)
     is_free[labels[operator.indices[operator.indptr[:-1][feels_level]]]] = False
-    return component_indicators(links, graph.n_cells)[:, np.flatnonzero(is_free)]
+    return labels, is_free
 
 
 def _null_vector(matrix: Any) -> tuple[Floats, NDArray[np.bool_]]:
@@ -118,7 +130,8 @@ def _null_vector(matrix: Any) -> tuple[Floats, NDArray[np.bool_]]:
     return scales * vector, np.abs(vector) > 1e-7
 
 
-def _listed(cells: NDArray[np.intp]) -> str:
+def listed_cells(cells: NDArray[np.intp]) -> str:
+    """Return the first few of some cells, for a message."""
     shown = ", ".join(map(str, cells[:8]))
     more = f" and {len(cells) - 8:,} more" if len(cells) > 8 else ""
     return f"cell{'s' * (len(cells) > 1)} {shown}{more}"

@@ -16,14 +16,15 @@ if TYPE_CHECKING:
 
 def predict(fit: "Fit", design: Any, nuisance: Any) -> Floats:
     """Return what `Fit.predict` describes."""
+    n_given = fit.nuisance_mean.shape[1] - fit.settings.get("added_baseline", False)
     if isinstance(design, Design):
         _check_meaning(fit, design)
-        if nuisance is None and design.nuisance is not None and fit.nuisance_mean.size:
-            nuisance = _matching_columns(fit, design.nuisance, design)
+        if nuisance is None and design.nuisance is not None and n_given:
+            nuisance = _matching_columns(fit, design.nuisance, design, n_given)
         design = design.matrix
     predicted = _product(fit.mean, design, "design")
     if nuisance is not None:
-        added = _product(fit.nuisance_mean, nuisance, "nuisance")
+        added = _product(fit.nuisance_mean[:, :n_given], nuisance, "nuisance")
         if added.shape != predicted.shape:
             raise InputError(
                 f"nuisance has {added.shape[1]} trials, but design has {predicted.shape[1]}. Give "
@@ -32,7 +33,9 @@ def predict(fit: "Fit", design: Any, nuisance: Any) -> Floats:
         predicted += added
     if fit.model.likelihood == "gaussian":
         return predicted
-    if nuisance is None:
+    if n_given < fit.nuisance_mean.shape[1]:
+        predicted += fit.nuisance_mean[:, -1:]
+    elif nuisance is None:
         predicted += _count_baseline(fit)[:, None]
     inverse_link = expit if fit.model.likelihood == "binomial" else np.exp
     return inverse_link(predicted, out=predicted)
@@ -66,11 +69,11 @@ def _check_meaning(fit: "Fit", design: Design) -> None:
         )
 
 
-def _matching_columns(fit: "Fit", columns: Floats, design: Design) -> Floats:
+def _matching_columns(fit: "Fit", columns: Floats, design: Design, count: int) -> Floats:
     """Return a design's nuisance columns in the fit's order, with zeros for those it lacks."""
-    fitted = () if fit.design is None else tuple(fit.design.nuisance_names)
+    fitted = () if fit.design is None else tuple(fit.design.nuisance_names)[:count]
     numbered = all(name.startswith("nuisance") for name in fitted)
-    if numbered or len(fitted) != fit.nuisance_mean.shape[1]:
+    if numbered or len(fitted) != count:
         return columns
     matched = np.zeros((len(columns), len(fitted)))
     for name, column in zip(design.nuisance_names, columns.T, strict=True):

@@ -78,6 +78,7 @@ class Chain:
         if not adapt:
             prior.settle()
         prior.draw_weights(likelihood.noise_sd, edge_scale_mean, count)
+        likelihood.begin_step(adapt)
         is_due = self.iteration % 64 == 0 or self.iteration in (4, 8, 16, 32)
         if self.iteration == 1 or (adapt and is_due):
             self.solver.tune()

@@ -11,6 +11,7 @@ from tunefield.observations import Observations
 from tunefield.sampling.layout import Layout
 from tunefield.sampling.likelihoods import prepare
 from tunefield.sampling.likelihoods.base import Arrays
+from tunefield.sampling.likelihoods.counts.checks import completed
 from tunefield.sampling.prior import PriorSettings
 from tunefield.sampling.solvers import choice
 from tunefield.sufficient import Statistics, check_proper, summarize
@@ -20,6 +21,8 @@ class Problem:
     """Checked data, a graph and a model, laid out for the kernels. Chains only read it.
 
     Attributes:
+        observations: The user's data.
+        completed: The same as they are fitted: counts may gain a baseline, and missing values.
         graph: The user's graph.
         prior_graph: The operator that the model's order makes of it.
         order, edge_order: The user's cell, and the prior graph's row, at each kernel place.
@@ -45,6 +48,10 @@ class Problem:
             one_of(solver, "solver", ("auto", "cholesky", "sweep", "cg"))
         self.observations, self.graph, self.model = observations, check_graph(graph), model
         self.n_cells, self.n_coefficients = graph.n_cells, observations.n_coefficients
+        if model.likelihood != "gaussian":
+            observations, statistics = completed(observations, model.likelihood), None
+            solver = "sweep" if solver == "auto" else solver
+        self.completed = observations
         self.statistics = statistics or summarize(observations, pure_error=model.noise == "repeats")
         self.prior_graph: Graph
         self.layout: Layout
@@ -61,6 +68,12 @@ class Problem:
             model, self.prior_graph, self.n_coefficients, self.data.design_scale
         )
         self.solver, self.chain_bytes, self.step_seconds = choice.choose(solver, self)
+        self.step_seconds += self.n_cells * self.data.cell_seconds
+
+    @property
+    def adds_baseline(self) -> bool:
+        """Whether the last nuisance column is a constant that the user did not give."""
+        return self.completed.nuisance.shape[-1] > self.observations.nuisance.shape[-1]
 
     def pinned_model(self) -> Model:
         """Return the model with the priors that follow the data's units written out."""

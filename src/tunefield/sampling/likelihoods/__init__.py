@@ -7,6 +7,7 @@ from tunefield.model import Model
 from tunefield.observations import Observations
 from tunefield.sampling.likelihoods.base import Data
 from tunefield.sampling.likelihoods.correlated import CorrelatedData
+from tunefield.sampling.likelihoods.counts.data import CountData
 from tunefield.sampling.likelihoods.gaussian import GaussianData
 from tunefield.sufficient import Statistics
 
@@ -16,7 +17,7 @@ def prepare(
 ) -> Data:
     """Return the data as the model's likelihood needs them."""
     if model.likelihood != "gaussian":
-        raise InputError("Only Gaussian noise can be fitted.")
+        return CountData(observations, statistics, order, model, graph)
     if observations.exposure is not None:
         raise InputError(
             'exposure is for counts. Give a likelihood, as in Model(likelihood="poisson").'

@@ -44,6 +44,9 @@ class Likelihood(ABC):
     def restore(self, snapshot: Arrays) -> None:
         """Take up a snapshot, and refresh the term."""
 
+    def begin_step(self, adapt: bool) -> None:  # noqa: B027 (most terms need no more)
+        """Draw whatever the term needs that is no part of the state. adapt marks warm-up."""
+
     def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
         """Update the map, given the edge weights."""
         solver.draw(coefficients, self.noise_sd)
@@ -53,7 +56,10 @@ class Likelihood(ABC):
         return {}
 
     def averaged(self) -> Arrays:
-        """Return arrays, in the user's order, whose posterior means the fit keeps."""
+        """Return arrays, in the user's order, whose posterior means the fit keeps.
+
+        Those whose names start with "_" go only to `Data.nuisance`, and may be in any order.
+        """
         return {}
 
 
@@ -66,12 +72,14 @@ class Data(ABC):
         design_scale: The mean of X².
         diagonal: (m,) the gram of every chain's term, or None if cells have their own.
         cell_bytes: The memory that each cell adds to a chain.
+        cell_seconds: The time that it adds to an iteration, if the likelihood reads the trials.
     """
 
     rotation: Floats | None = None
     design_scale: float
     diagonal: Floats | None
     cell_bytes: float
+    cell_seconds: float = 0.0
 
     def pinned(self, model: Model) -> Model:
         """Return the model with this likelihood's default priors written out."""

@@ -71,7 +71,7 @@ def _faults(
     )
     yield (
         counts > LARGEST_COUNT,
-        f'counts can be at most {LARGEST_COUNT:g}. Fit their logarithms with likelihood="gaussian".',
+        f'counts can be at most {LARGEST_COUNT:g}. Fit their logarithms as "gaussian".',
     )
     if exposure is None:
         if is_binomial:
@@ -90,13 +90,16 @@ def _faults(
         yield counts > exposure, "only {} attempt(s). exposure must count failures and successes."
     yield (
         is_seen & (exposure > 0) & ((exposure < _LEAST_EXPOSURE) | (exposure > _LARGEST_EXPOSURE)),
-        f"its exposure is {{}}, outside {_LEAST_EXPOSURE:g} to {_LARGEST_EXPOSURE:g}. Change units.",
+        f"its exposure is {{}}, outside {_LEAST_EXPOSURE:g} to {_LARGEST_EXPOSURE:g}. Rescale it.",
     )
 
 
 def _spans_constant(observations: Observations) -> bool:
     """Return whether the columns can set the level of all trials that a cell has, in every cell."""
-    blocks, is_seen = (observations.design, observations.nuisance), ~np.isnan(observations.responses)
+    blocks, is_seen = (
+        (observations.design, observations.nuisance),
+        ~np.isnan(observations.responses),
+    )
     if blocks[0].ndim == blocks[1].ndim == 2:
         rows = np.hstack(blocks)[is_seen.any(axis=0)]
     else:

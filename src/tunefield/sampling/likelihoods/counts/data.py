@@ -17,7 +17,12 @@ from tunefield.sampling.likelihoods.base import Arrays, Data
 from tunefield.sampling.likelihoods.counts.dispersion import DispersionLaw
 from tunefield.sampling.likelihoods.counts.regression import Regression
 from tunefield.sampling.likelihoods.counts.state import CountState
-from tunefield.sampling.likelihoods.counts.table import solve_least_norm, tabulate, total_products
+from tunefield.sampling.likelihoods.counts.table import (
+    solve_least_norm,
+    tabulate,
+    total_products,
+    total_sums,
+)
 from tunefield.sufficient import Statistics
 
 # The default prior always lets baselines differ by this much in log rate, or log odds.
@@ -44,7 +49,8 @@ class CountData(Data):
     ) -> None:
         self.model, self.order, self.design_scale = model, order, statistics.design_scale
         self.m = m = observations.n_coefficients
-        self.table, self.slope = table, _ = tabulate(observations, model.likelihood, order, m)
+        table, constant, centre = tabulate(observations, model.likelihood, order, m)
+        self.table, self.slope = table, np.outer(constant, centre)
         assert table.counts is not None
         exposure, is_binomial = table.total_exposure(), model.likelihood == "binomial"
         self._regression = Regression(table.design, table.counts, exposure, is_binomial)
@@ -59,17 +65,10 @@ class CountData(Data):
         spread = math.sqrt(np.square(own_levels - level).mean())
         self.baseline_prior = model.baseline_prior or (level, max(spread, _LEAST_BASELINE_SD))
         products = total_products(table.design, exposure)
-        is_shared = table.design.ndim == 2
-        sums, in_use = (
-            np.einsum("rj,rc->j" if is_shared else "rjc,rc->j", columns, exposure)
-            for columns in (table.design, (table.design != 0).astype(np.float64))
-        )
+        sums, in_use = (total_sums(each, exposure) for each in (table.design, table.design != 0))
         # The mean square of each column where it is not 0, so an indicator's is 1.
         self._squares = np.where(in_use > 0, products.diagonal() / np.maximum(in_use, 1e-300), 1)
         self._flat_start = level * solve_least_norm(products, sums)
-        constant = solve_least_norm(products[m:, m:], sums[m:])
-        if sums[m:] @ constant < (1 - 1e-9) * totals.sum():  # the level is the map's
-            constant[:] = 0
         mean, sd = self.baseline_prior
         self.prior = np.array([mean * constant, self._squares[m:] / sd**2])
         self._check_proper(graph)
@@ -95,10 +94,13 @@ class CountData(Data):
         return np.where(np.isnan(estimates), centre, estimates).T.copy()
 
     def least_squares(self) -> Floats:
-        # Only the map is asked for, so a nuisance column that a cell lacks must not make it NaN.
+        # A faint prior holds a nuisance that has no estimate, as when no blank trial has a spike.
+        # If the map's coefficients lean on it, they move on when it is centred anew.
         precisions = np.r_[np.zeros(self.m), 1e-8 * self._squares[self.m :]]
-        estimates = self._regression.maximum(self.first_state.T, precisions)[:, : self.m]
-        estimates[~self._regression.counts.any(axis=0)] = np.nan
+        first = self._regression.maximum(self.first_state.T, precisions)
+        estimates = self._regression.maximum(first, precisions)[:, : self.m]
+        moved = (np.abs(estimates - first[:, : self.m]) * self.table.reach[: self.m]).max(axis=1)
+        estimates[~(moved < 1e-3) | ~self._regression.counts.any(axis=0)] = np.nan
         return self._in_users_order(estimates)
 
     def nuisance(

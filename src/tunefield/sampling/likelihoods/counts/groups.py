@@ -22,7 +22,10 @@ def group_stages(table: Table, counts: Counts, conditional: Conditional) -> Coun
         n_groups = arrangement.n_cells
         term = Term(np.zeros(m), np.zeros((m, n_groups)))
         groups = Table("poisson", design, table.reach, term.score, np.zeros((n_rows, n_groups)))
-        shifts, grounding = np.zeros((m, n_groups)), None if grounding is None else np.zeros(n_groups)
+        shifts, grounding = (
+            np.zeros((m, n_groups)),
+            None if grounding is None else np.zeros(n_groups),
+        )
         level = Level(arrangement, term, np.zeros(arrangement.n_pairs), grounding, threads)
         levels.append((Counts(groups, np.empty((2, 0)), shifts, shifts[:0], threads), level))
         coarsenings.append(coarsening)

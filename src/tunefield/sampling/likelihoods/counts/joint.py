@@ -22,8 +22,16 @@ class JointStep:
     the stride until enough steps pass, and moves the anchor to the posterior mean.
     """
 
-    def __init__(self, counts: Counts, values: Floats, score: Floats, term: Term, keys: Keys) -> None:
-        self.counts, self.values, self.score, self.term, self.keys = counts, values, score, term, keys
+    def __init__(
+        self, counts: Counts, values: Floats, score: Floats, term: Term, keys: Keys
+    ) -> None:
+        self.counts, self.values, self.score, self.term, self.keys = (
+            counts,
+            values,
+            score,
+            term,
+            keys,
+        )
         self.anchor: Floats | None = None
         self.stride, self.n_adapted = 0.5, 0.0
 

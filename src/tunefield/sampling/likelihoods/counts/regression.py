@@ -58,7 +58,9 @@ class Regression:
             if groups is not None:
                 members = _members(places)
                 slopes = members @ slopes
-                curvatures = (members @ curvatures.reshape(len(cells), -1)).reshape(-1, width, width)
+                curvatures = (members @ curvatures.reshape(len(cells), -1)).reshape(
+                    -1, width, width
+                )
             slopes -= precisions * (estimates - start)[opened]
             steps = _solve(curvatures + np.diag(precisions), slopes)
             lengths = np.zeros(len(opened))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tunefield.sampling.likelihoods.counts.data import CountData
 
 import os
+
 _RELAXATION = float(os.environ.get("TC_A", 0.6))
 _GROUP_RELAXATION = float(os.environ.get("TC_G", 0.3))
 # Pólya-Gamma variables overstate the information in log odds ψ by sinh(ψ)/ψ, and so slow a chain.
@@ -65,6 +66,8 @@ class CountState(Likelihood):
         self._is_adapting = adapt
         if self._is_augmented:
             self.counts.augment(self.keys, self.term.gram, self.term.score)
+        elif adapt:
+            self.term.gram.fill(0)  # the solver's tuning reads it, and no snapshot holds it
 
     def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
         self._conditional = solver.conditional
@@ -121,7 +124,11 @@ class CountState(Likelihood):
         table, mean = self.data.table, self.data.mean_count
         if table.family == "poisson":
             return False
-        odds = mean / (1 - mean + 1e-300) if table.family == "binomial" else mean * self.counts.dispersion
+        odds = (
+            mean / (1 - mean + 1e-300)
+            if table.family == "binomial"
+            else mean * self.counts.dispersion
+        )
         return odds >= _RARE_ODDS or table.design.ndim == 3
 
     @cached_property

@@ -41,11 +41,12 @@ class Table:
 
 def tabulate(
     observations: Observations, family: str, order: Indices, m: int
-) -> tuple[Table, Floats]:
-    """Return the table, and the (k, m) slope S of the design X on the nuisance Z.
+) -> tuple[Table, Floats, Floats]:
+    """Return the table, the (k,) weights c of the nuisance that make a constant, and a (m,) x̄.
 
-    The table holds X - ZS, so that the map and the baselines hardly constrain each other. Its
-    nuisance coefficients are then α + Sβ: with a baseline alone, the mean log rate over trials.
+    The table holds the design less its mean x̄, so that the map and the baselines hardly constrain
+    each other. Its nuisance coefficients are then α + c·x̄β, and a baseline is the mean log rate.
+    If the nuisance makes no constant, the level is the map's, and c and x̄ are 0.
     """
     keeps_repeats = family == "negative-binomial"
     design, exposure = _columns(observations), observations.exposure
@@ -64,7 +65,9 @@ def tabulate(
         responses = observations.responses[order[part]].T.astype(np.float64)
         is_seen = ~np.isnan(responses)
         counts[:, part] = pooling @ np.where(is_seen, responses, 0)
-        totals[:, part] = pooling @ (is_seen * (1.0 if exposure is None else exposure[order[part]].T))
+        totals[:, part] = pooling @ (
+            is_seen * (1.0 if exposure is None else exposure[order[part]].T)
+        )
         if repeats is not None:
             repeats[:, part] = pooling @ is_seen.astype(np.float64)
 
@@ -73,14 +76,21 @@ def tabulate(
     else:
         design = np.ascontiguousarray(design[:, firsts][order].transpose(1, 2, 0))
         design *= (totals > 0)[:, None]
-    products = total_products(design, totals)
-    slope = solve_least_norm(products[m:, m:], products[m:, :m])
-    design[:, :m] -= np.einsum("rk...,kj->rj...", design[:, m:], slope)
+    sums, total = total_sums(design, totals), totals.sum()
+    constant = solve_least_norm(total_products(design[:, m:], totals), sums[m:])
+    has_baseline = sums[m:] @ constant > (1 - 1e-10) * total
+    constant, centre = has_baseline * constant, has_baseline * sums[:m] / total
+    design[:, :m] -= np.einsum("rk...,k,j->rj...", design[:, m:], constant, centre)
     reach = np.abs(design).max(axis=(0, *range(2, design.ndim)))
     score = np.einsum("rj,rc->jc" if design.ndim == 2 else "rjc,rc->jc", design, counts, order="C")
     if repeats is not None:
         totals /= np.maximum(repeats, 1)
-    return Table(family, design, reach, score, totals, counts, repeats), slope
+    return Table(family, design, reach, score, totals, counts, repeats), constant, centre
+
+
+def total_sums(design: Floats, weights: Floats) -> Floats:
+    """Return Σ weight·row over all rows and cells."""
+    return np.einsum("rj,rc->j" if design.ndim == 2 else "rjc,rc->j", design, weights)
 
 
 def total_products(design: Floats, weights: Floats) -> Floats:
@@ -100,7 +110,9 @@ def solve_least_norm(products: Floats, right: Floats) -> Floats:
 def _columns(observations: Observations) -> Floats:
     """Return the design beside the nuisance: (trials, m + k) if all cells have the same."""
     blocks = [observations.design, observations.nuisance]
-    blocks = [block[0] if block.ndim == 3 and (block == block[0]).all() else block for block in blocks]
+    blocks = [
+        block[0] if block.ndim == 3 and (block == block[0]).all() else block for block in blocks
+    ]
     if any(block.ndim == 3 for block in blocks):
         shape = observations.responses.shape
         blocks = [np.broadcast_to(block, (*shape, block.shape[-1])) for block in blocks]
