@@ -28,20 +28,20 @@ def choose_model(
     Args:
         key: That of the fit's first chain. The pilots' is derived from it.
     """
+    if observations.exposure is not None:
+        return Model(), {}  # which refuses counts, and says how to fit them
     statistics = summarize(observations)
     check_proper(statistics, graph, smoothed=True)
-    if obstacle := find_obstacle(observations, statistics, graph):
+    if obstacle := find_obstacle(statistics, graph):
         return Model(), wording.no_choice(obstacle)
     sample = sample_map(observations, statistics, graph, budget.cells(observations))
     correlations = residuals.correlations(*sample)
     n_cells = sample[2].n_cells
     folds = trial_folds(*sample, 1)
-    is_white = not (correlations.neighbours or correlations.trials)
-    if is_white and not (folds and residuals.folds_disagree(sample[1], folds[0])):
+    if correlations.is_white and not (folds and residuals.folds_disagree(sample[1], folds[0])):
         folds = []  # Stein's estimate is then cheaper, and more precise
     elif not folds:
-        obstacle = "the noise is correlated, and there are too few trials to hold some out"
-        return Model(), wording.no_choice(obstacle, correlations)
+        return Model(), wording.no_choice(wording.CORRELATED, correlations)
     else:
         folds = trial_folds(*sample, budget.folds(n_cells))
     length = budget.length(n_cells, len(folds))
@@ -56,10 +56,8 @@ def choose_model(
     return model, wording.choice(model, search, correlations, graph.n_cells)
 
 
-def find_obstacle(observations: Observations, statistics: Statistics, graph: Graph) -> str | None:
+def find_obstacle(statistics: Statistics, graph: Graph) -> str | None:
     """Return why there is nothing to choose between, or None."""
-    if observations.exposure is not None:
-        return "counts need their likelihood to be named"
     if graph.rank == 0:
         return "no cell has a neighbour"
     if np.count_nonzero(statistics.rank) < _LEAST_CELLS:

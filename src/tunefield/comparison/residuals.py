@@ -29,6 +29,10 @@ class Correlations:
     neighbours: float
     trials: float
 
+    @property
+    def is_white(self) -> bool:
+        return not (self.neighbours or self.trials)
+
 
 def freedom(statistics: Statistics) -> Floats:
     """Return (cells,) the degrees of freedom of each cell's residual."""

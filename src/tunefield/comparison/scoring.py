@@ -179,7 +179,29 @@ class Judge:
     def mean_error(self, score: Score) -> float:
         """Return a score as the mean squared error of predicting one new response."""
         shared = sum(test.residual.sum() for test in self.tests)
-        return float((score.total + shared) / sum(test.degrees.sum() for test in self.tests))
+        return float((score.total + shared) / self.n_predicted)
+
+    def avoidable_error(self) -> float:
+        """Return about how much of least squares' total a perfect map would save."""
+        if not self.folds:
+            return float(np.sum(self.noise_variances * self.statistics.rank))
+        # The gap between two least-squares maps is made of the errors of both.
+        own = sum(
+            np.sum(test.cell_grams() * np.linalg.pinv(training.cell_grams(), 1e-10, hermitian=True))
+            for training, test in zip(self.training, self.tests, strict=True)
+        )
+        others = sum(test.rank.sum() for test in self.tests)
+        return float(self.least_squares().total * own / (own + others))
+
+    @cached_property
+    def n_predicted(self) -> float:
+        """The responses that are scored, less those that the nuisance uses up."""
+        return float(sum(test.degrees.sum() for test in self.tests))
+
+    @cached_property
+    def training_share(self) -> float:
+        """The share of the data that a fold is fitted to."""
+        return float(np.mean([*map(_information, self.training)])) / _information(self.statistics)
 
     @cached_property
     def noise_variances(self) -> Floats:

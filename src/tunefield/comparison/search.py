@@ -28,7 +28,6 @@ class Search:
 
     Attributes:
         is_uneven: Whether the noise differs clearly between cells.
-        finalists: The best model of each kind that was tried.
     """
 
     def __init__(self, judge: Judge, statistics: Statistics, graph: Graph) -> None:
@@ -36,7 +35,6 @@ class Search:
         self.is_uneven = residuals.is_uneven(statistics)
         self._m = statistics.least_squares.shape[1]
         self._unsettled = np.flatnonzero(statistics.rank < self._m)
-        self.finalists: list[Model] = []
 
     def run(self) -> Model:
         """Return the choice. Raises InputError if not even the plainest model can be scored."""
@@ -64,7 +62,6 @@ class Search:
                 best = rival
             if best is not model:
                 break
-        self.finalists.append(best)
         return best
 
     def _choose_noise(self) -> Model:
@@ -78,7 +75,6 @@ class Search:
             models.append(Model(noise="per-cell"))
         judge.score(Model())
         models = [model for model in models if self._score(model) is not None]
-        self.finalists += models
         best = models[0]
         for rival in models[1:]:
             best = self._better(best, rival)

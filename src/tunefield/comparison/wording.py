@@ -3,10 +3,12 @@
 from typing import Any
 
 from tunefield.comparison.residuals import Correlations
-from tunefield.comparison.scoring import Judge
+from tunefield.comparison.scoring import Judge, Score
 from tunefield.comparison.search import Search
+from tunefield.comparison.shuffling import Shuffle
 from tunefield.model import Model
 
+CORRELATED = "the noise is correlated, and there are too few trials to hold some out"
 _NOISES = {"shared": "shared noise", "per-cell": "per-cell noise", "repeats": "noise from repeats"}
 _SCORINGS = {
     "groups": "on held-out groups of trials",
@@ -34,7 +36,7 @@ def describe(model: Model) -> str:
 def no_choice(obstacle: str, correlations: Correlations | None = None) -> dict[str, Any]:
     """Return the record of a choice that fell back on `Model()`."""
     statement = f"The plain model ({describe(Model())}) was used, because {obstacle}."
-    return {"statements": [statement, *cautions(correlations)], "table": []}
+    return {"reasons": [statement], "statements": [statement, *cautions(correlations)], "table": []}
 
 
 def choice(
@@ -59,6 +61,44 @@ def choice(
     }
 
 
+def gains(judge: Judge, score: Score, rivals: dict[str, Score], n_cells: int) -> list[str]:
+    """Return what a model gained over its rivals, of which the first is least squares."""
+    changes = []
+    for name, rival in rivals.items():
+        gain, error = score.gain_over(rival)
+        share = abs(gain) / judge.n_predicted / (judge.mean_error(rival) or 1)
+        doubt = " (within chance)" * (abs(gain) <= 2 * error)
+        side = "lower" if gain >= 0 else "higher"
+        changes.append(f"{_percent(share)} {side} than that of {name}{doubt}")
+    where = _where(judge, n_cells)
+    statements = [f"{where[0].upper()}{where[1:]}, the fit's squared error is {_listed(changes)}."]
+    gain, error = score.gain_over(next(iter(rivals.values())))
+    if gain > 2 * error and (avoidable := judge.avoidable_error()) > 0:
+        removed = f"about {gain / avoidable:.0%}" if gain < 0.95 * avoidable else "nearly all"
+        statements.append(
+            "That error includes noise which no map can predict. Of the part that is due to the "
+            f"least-squares map, the fit removes {removed}."
+        )
+    return statements
+
+
+def verdict(shuffled: Shuffle, obstacle: str | None) -> str:
+    """Return how much of the gain survives shuffling, and whether there is a map."""
+    if obstacle:
+        return f"No spatial map can be claimed, because {obstacle}."
+    if shuffled.gain <= 0:
+        return "No spatial map was found: this model does no better than least squares."
+    share = shuffled.surviving / shuffled.gain
+    part = "all" if share > 0.995 else "none" if share < 0.005 else f"{share:.0%}"
+    survives = f"With the cells' positions shuffled, {part} of the gain over least squares survives"
+    if shuffled.has_map:
+        return f"{survives}. The rest needs the true positions, so there is a spatial map."
+    return (
+        f"No spatial map was found. {survives}, so the gain may come just from shrinking cells "
+        "towards their mean."
+    )
+
+
 def cautions(correlations: Correlations | None) -> list[str]:
     """Return the warnings that correlated residuals call for."""
     statements = []
@@ -77,7 +117,7 @@ def cautions(correlations: Correlations | None) -> list[str]:
 
 def _where(judge: Judge, n_cells: int) -> str:
     is_whole = judge.graph.n_cells == n_cells
-    patches = "" if is_whole else f", in patches of {judge.graph.n_cells:,} cells in all"
+    patches = "" if is_whole else f" (in patches of {judge.graph.n_cells:,} cells in all)"
     return _SCORINGS[judge.scoring] + patches
 
 
@@ -99,5 +139,12 @@ def _prior_reason(model: Model) -> str:
     ]
     if not (named := list(filter(None, wins))):
         return "No other prior predicted clearly better than the plain one."
-    listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
-    return f"The error was lower with {listed}."
+    return f"The error was lower with {_listed(named)}."
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.{0 if share >= 0.1 else 1 if share >= 0.01 else 2}f}%"

@@ -1,0 +1,50 @@
+"""The weighted average of several maps that predicts best."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from tunefield._arrays import Floats
+from tunefield.comparison.pilots import gram_products
+from tunefield.comparison.scoring import Judge, Score
+
+_LEAST_WEIGHT = 0.03  # a map with less is not worth fitting to all the data
+
+
+def blend_weights(judge: Judge, scores: list[Score]) -> Floats:
+    """Return weights of at least 0 that sum to 1.
+
+    The error of an average is the average of the errors, less half the mean squared distance
+    between its maps. That holds for Stein's estimate too, since degrees of freedom add.
+    """
+    totals = np.array([score.total for score in scores])
+    distances = np.zeros((len(scores), len(scores)))
+    for i, j in zip(*np.triu_indices(len(scores), 1), strict=True):
+        distances[i, j] = distances[j, i] = _distance(judge, scores[i].maps, scores[j].maps).sum()
+    weights = np.eye(len(scores))[totals.argmin()]
+    if not (unit := np.median(distances)):
+        return weights
+    totals, distances = (totals - totals.min()) / unit, distances / unit
+    weights = minimize(
+        lambda w: (w @ totals - w @ distances @ w / 2, totals - distances @ w),
+        weights,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(scores),
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+        options={"ftol": 1e-10},
+    ).x
+    weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0
+    return weights / weights.sum()
+
+
+def blend_score(judge: Judge, scores: list[Score], weights: Floats) -> Score:
+    """Return the score of a weighted average."""
+    pairs = list(zip(weights, scores, strict=True))
+    maps = [sum(w * score.maps[fold] for w, score in pairs) for fold in range(len(judge.tests))]
+    errors = sum(w * (score.errors - _distance(judge, score.maps, maps)) for w, score in pairs if w)
+    return Score(np.asarray(errors), maps)
+
+
+def _distance(judge: Judge, maps: list[Floats], others: list[Floats]) -> Floats:
+    gaps = zip(judge.tests, np.subtract(maps, others), strict=True)
+    return np.sum([gram_products(test, gap, gap) for test, gap in gaps], axis=0)
