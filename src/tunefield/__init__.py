@@ -13,6 +13,7 @@ from tunefield.sampling.sampler import Sampler, State
 
 if TYPE_CHECKING:  # for editors and type checkers, which do not follow __getattr__
     from tunefield.batch import fit_many
+    from tunefield.comparison import Comparison, compare
 
 __version__ = "0.1.0"
 
@@ -22,12 +23,14 @@ _LAZY = {
     "fit_many": "tunefield.batch",
 }
 __all__ = [
+    "Comparison",
     "Fit",
     "FitWarning",
     "InputError",
     "Model",
     "Sampler",
     "State",
+    "compare",
     "designs",
     "fit",
     "fit_many",

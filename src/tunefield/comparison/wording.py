@@ -147,4 +147,6 @@ def _listed(items: list[str]) -> str:
 
 
 def _percent(share: float) -> str:
+    if share < 1e-4:
+        return "under 0.01%"
     return f"{100 * share:.{0 if share >= 0.1 else 1 if share >= 0.01 else 2}f}%"

@@ -45,7 +45,7 @@ def methods(fit: "Fit") -> str:
     if model:
         listed = ", ".join(f"{name} = {value}" for name, value in model.items())
         sentences.append(f"Further settings were {listed}.")
-    if fit.metadata.get("choice"):
+    if "model" in (fit.metadata.get("choice") or {}):
         sentences.append("The model was chosen from candidates by its error on these data.")
     return " ".join([*sentences, _sampling(fit)])
 

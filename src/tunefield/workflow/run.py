@@ -54,6 +54,8 @@ def run_fit(
         check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
         with naming_cells(recording):
             fit = _sample(prepared, out, overwrite=overwrite, extend=extend, progress=progress)
+            if not fit.stopped_early:
+                _add_comparison(fit, prepared)
         fit.metadata.update(
             cell_ids=recording.cell_ids.tolist(),
             input={
@@ -70,6 +72,27 @@ def run_fit(
         else:
             (out / folder.FINISHED).unlink(missing_ok=True)
     return fit
+
+
+def _add_comparison(fit: "Fit", prepared: Prepared) -> None:
+    """Record what the fit gained, if that is asked for. A finished fit is never lost to it."""
+    options, asked = run_keywords(prepared), prepared.settings.compare
+    if not (options["model"] == "auto" if asked is None else asked):
+        return
+    try:
+        tunefield.compare(
+            prepared.recording.responses,
+            prepared.design,
+            prepared.graph,
+            models=[fit.model],
+            blend=False,
+            threads=options.get("threads"),
+            rng=options["rng"],
+            **prepared.keywords,
+        ).record(fit)
+    except (InputError, KeyboardInterrupt) as error:
+        statements = fit.metadata.setdefault("choice", {}).setdefault("statements", [])
+        statements.append(f"The gain was not measured. {str(error) or 'It was interrupted.'}")
 
 
 def _sample(
