@@ -34,6 +34,8 @@ kernels = [
   'colouring',
   'counts',
   'edges',
+  'gains',
+  'givens',
   'keys',
   'levels',
   'links',

@@ -143,6 +143,14 @@ class Prior:
         )
         conditional.couple()
 
+    def typical_weights(self, noise_sd: float, out: Floats) -> None:
+        """Overwrite out with each edge's 1 / E[τ²] given the map, or E[1/τ²] for Student edges."""
+        np.multiply(self._jumps, self.smoothing / noise_sd / self.jump_scale, out=out)
+        if self.settings.tail:
+            out *= out
+        out += 1
+        np.divide((self.settings.tail or 1) * self.smoothing**2, out, out=out)
+
     def rescale_noise(self, law: ScaleLaw, noise_sd: float) -> float:
         """Return a draw of the factor on σ, given the rest of its law.
 

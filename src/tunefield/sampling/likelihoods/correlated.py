@@ -50,8 +50,6 @@ class CorrelatedData(GaussianData):
                 "group has two trials. Give groups the run of each trial, or leave groups out."
             )
         self.own_map = self.centre if self.diagonal is None else self.centre / self.gram[:, None]
-        self.own_nuisance = own_nuisance_fit(statistics)
-        self.nuisance_places = np.ix_(np.argsort(order), np.argsort(series.nuisance_columns))
         self.has_data = series.observed.any(axis=1)[series.patterns].astype(float)
         weights = np.ones(len(order))
         if self.residual is not None:
@@ -60,6 +58,9 @@ class CorrelatedData(GaussianData):
         width = len(self.own_map) + model.factors
         self.cell_bytes += 8 * (6 * width + 2 * series.nuisance.shape[1] + 12)
         self.cell_bytes += 8 * width**2 * (len(series.observed) / len(order) + model.autoregressive)
+        set_ups = len(series.observed) / len(order) * (width + series.nuisance.shape[1]) * width
+        self.cell_seconds = 3e-4 / len(order) + 3e-8 * width
+        self.cell_seconds += 3e-10 * len(series.trials) * (width + 6 + set_ups)
 
     def start(self, keys: Keys, threads: int) -> "CorrelatedNoise":
         return CorrelatedNoise(self, keys, threads)
@@ -67,20 +68,21 @@ class CorrelatedData(GaussianData):
     def nuisance(
         self, mean: Floats, noise_variances: Floats, means: Arrays
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        if "nuisance" not in means:
+        if "_nuisance" not in means:
             return super().nuisance(mean, noise_variances, means)
+        cells, columns = np.argsort(self.order), np.argsort(self.series.nuisance_columns)
         slope, covariance = self.statistics.nuisance_slope, self.statistics.nuisance_covariance
         if self.model.autoregressive:
-            slope, covariance = whitened_nuisance(self.series, float(means["autocorrelation"][0]))
+            slope, covariance = whitened_nuisance(self.series, float(means["_autocorrelation"][0]))
             if self.rotation is not None:
                 slope = np.einsum("pkj,mj->pkm", slope, self.rotation)
-            cells, columns = (places.ravel() for places in self.nuisance_places)
             patterns = self.series.patterns[cells] if len(slope) > 1 else 0
             slope = slope[:, columns][patterns]
             covariance = covariance[:, columns][:, :, columns][patterns]
         # Shared noise that the nuisance absorbs is as uncertain as private noise that it absorbs.
         scale = noise_variances + means.get("shared_noise_variances", 0)
-        return means["nuisance"], slope, covariance, scale
+        centre = own_nuisance_fit(self.statistics) + means["_nuisance"][np.ix_(cells, columns)]
+        return centre, slope, covariance, scale
 
 
 class CorrelatedNoise(GaussianNoise):
@@ -161,9 +163,9 @@ class CorrelatedNoise(GaussianNoise):
             arrays["shared_noise_variances"] = variances = np.empty(len(data.order))
             variances[data.order] = np.einsum("jc,jc->c", self.loadings, self.loadings)
         if self._nuisance.size:
-            arrays["nuisance"] = data.own_nuisance + self._nuisance[data.nuisance_places]
+            arrays["_nuisance"] = self._nuisance
             if data.model.autoregressive:
-                arrays["autocorrelation"] = np.array([self.autocorrelation])
+                arrays["_autocorrelation"] = np.array([self.autocorrelation])
         return arrays
 
     def snapshot(self) -> Arrays:

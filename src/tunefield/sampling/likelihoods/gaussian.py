@@ -31,12 +31,13 @@ class GaussianData(Data):
         self.design_scale = statistics.design_scale
         n_cells, m = statistics.least_squares.shape
         is_shared = statistics.gram.ndim == 2
-        values, vectors = np.linalg.eigh(statistics.gram if is_shared else statistics.gram.mean(0))
-        is_turned = values[0] * _WORST_CONDITION > values[-1]
-        self.rotation = vectors if is_turned and m > 1 else None
+        diagonal, self.rotation = diagonalize(
+            statistics.gram if is_shared else statistics.gram.mean(0)
+        )
         self.centre = _turned(statistics.least_squares, self.rotation, order)
-        if is_shared and is_turned and not model.autoregressive:  # ρ turns the eigenvectors
-            self.diagonal = self.gram = _merge_close(values)
+        # Under AR(1), the eigenvectors turn with ρ.
+        if is_shared and diagonal is not None and not model.autoregressive:
+            self.diagonal = self.gram = diagonal
             self.centre *= self.gram[:, None]
             self.score = self.centre
             has_multiples = statistics.multiplicity is not None
@@ -157,6 +158,14 @@ class GaussianNoise(Likelihood):
     def _scale_variances(self, factor: float) -> None:
         assert self.cell_variances is not None and self.term.weight is not None
         self.misfit.scale_variances(factor, self.cell_variances, self.term.weight)
+
+
+def diagonalize(gram: Floats) -> tuple[Floats | None, Floats | None]:
+    """Return the eigenvalues and the rotation, if they are accurate and the rotation is needed."""
+    values, vectors = np.linalg.eigh(gram)
+    if not values[0] * _WORST_CONDITION > values[-1]:
+        return None, None
+    return _merge_close(values), vectors if len(values) > 1 else None
 
 
 def _turned(values: Floats, rotation: Floats | None, order: Indices) -> Floats:

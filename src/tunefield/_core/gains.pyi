@@ -1,0 +1,19 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats
+
+def variance_falls(
+    packed: Floats | None,
+    basis: Floats,
+    eigenvalues: Floats,
+    weights: Floats,
+    precisions: Floats,
+    stiffness: Floats,
+    regional: Floats,
+    table: Floats,
+    places: NDArray[np.intp],
+    rows: Floats,
+    by_row: bool,
+    out: Floats,
+) -> None: ...

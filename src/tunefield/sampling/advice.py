@@ -1,0 +1,132 @@
+"""What to measure next: the expected fall in the map's summed posterior variance.
+
+It needs each cell's block of the posterior covariance and of its square. A few draws would give
+them only noisily, so they come from a Gaussian that stands in for the posterior, with each edge at
+its typical weight. One multigrid solve finds how much data surround each cell. The cell's
+neighbours then count for what they would on a graph with that much data everywhere, which the
+graph's spectrum gives. The cell's own data enter exactly. Nothing here draws from the chain's keys.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._arrays import Floats
+from tunefield._core.gains import variance_falls
+from tunefield._core.keys import Keys
+from tunefield._core.levels import Level
+from tunefield._core.multigrid import ConjugateGradients
+from tunefield.sampling.chain import Chain
+from tunefield.sampling.conditional import Conditional, Term
+from tunefield.sampling.information import Information, information
+from tunefield.sampling.layout import Layout
+
+_SOLVE_STEPS = 3
+_LANCZOS_STEPS = 24
+_LEAST_PROBED = 4096  # entries of the random vectors that probe the spectrum
+_MOST_SUMMED = 4096  # cells over which a stimulus's effect is summed
+_LOG_RATIOS = np.linspace(-16, 10, 209)
+
+
+class Advisor:
+    """Work space for one layout. It holds no state: its answers follow from the chain's alone."""
+
+    def __init__(self, layout: Layout, threads: int) -> None:
+        n_cells = layout.n_cells
+        term = Term(np.ones(1), np.zeros((1, n_cells)), np.ones(n_cells), varies=True)
+        self._field = field = Conditional(layout, term, Keys(0, 0), threads)
+        self._table = _neighbour_table(field)
+        level = Level(layout.arrangement, term, field.couplings, field.grounding, threads, True)
+        self._stage = field.stages(level)
+        self._method = ConjugateGradients(level, self._stage)
+
+    def cell_falls(self, chain: Chain, places: NDArray[np.intp]) -> Floats:
+        """Return the fall that one more average trial brings at each place, measured alone."""
+        known = information(chain)
+        values, vectors = np.linalg.eigh(known.average_trial)
+        rows = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return self._falls(chain, known, places, rows, by_row=False)
+
+    def stimulus_falls(
+        self, chain: Chain, places: NDArray[np.intp], design: Floats, nuisance: Floats
+    ) -> Floats:
+        """Return the fall that each row of a design brings, summed over the places."""
+        known, count = information(chain), len(places)
+        if count > _MOST_SUMMED:
+            places = np.random.default_rng(0).choice(places, _MOST_SUMMED, replace=False)
+        rows = design - nuisance @ known.nuisance_slope(places) if nuisance.size else design
+        rows = rows if known.rotation is None else rows @ known.rotation
+        return self._falls(chain, known, places, rows, by_row=True) * (count / len(places))
+
+    def _falls(
+        self, chain: Chain, known: Information, places: NDArray[np.intp], rows: Floats, by_row: bool
+    ) -> Floats:
+        term, field = known.term, self._field
+        assert term.weight is not None
+        eigenvalues, basis = np.linalg.eigh(known.mean_gram)
+        if not term.is_full:
+            eigenvalues, basis = term.gram, np.eye(len(basis))
+        chain.prior.typical_weights(chain.noise_sd, field.weights)
+        field.couple()
+        stiffness = np.empty_like(term.weight)
+        field.level.degrees(stiffness)
+        regional = self._regional(term.diagonal().mean(axis=0) * term.weight, stiffness)
+        falls = np.zeros(len(rows) if by_row else len(places))
+        variance_falls(
+            term.gram if term.is_full else None, np.ascontiguousarray(basis), eigenvalues,
+            term.weight, known.precisions, stiffness, regional / eigenvalues.mean(), self._table,
+            places, rows @ basis, by_row, falls,
+        )  # fmt: skip
+        return falls * chain.noise_sd**2
+
+    def _regional(self, own: Floats, stiffness: Floats) -> Floats:
+        """Return 1 / P⁻¹1, which is the data's precision wherever that is even."""
+        term, sums = self._field.term, np.zeros((1, len(own)))
+        np.copyto(term.weight, own)
+        term.score.fill(1)
+        if self._stage is not None:
+            self._stage.refresh(True)
+        self._method.solve(sums, 1e-8 * len(own) / own.mean(), _SOLVE_STEPS - 1)
+        return 1 / np.fmax(sums[0], 1 / (own + stiffness + 1e-200))
+
+
+def _neighbour_table(field: Conditional) -> Floats:
+    """Return the table of `variance_falls`, by Lanczos quadrature of the spectrum of D'D.
+
+    D'D is scaled to a unit diagonal. Where every cell's data have the precision h, a cell's
+    variance is the mean of 1/(h + μ) over its eigenvalues μ, and S is that of 1/(h + μ)².
+    """
+    layout = field.layout
+    field.weights[:] = 1
+    field.couple()
+    degrees = np.empty(layout.n_cells)
+    field.level.degrees(degrees)
+    is_linked = degrees > 0
+    scales = is_linked / np.sqrt(np.where(is_linked, degrees, 1))
+    shape = min(-(-_LEAST_PROBED // layout.n_cells), 64), layout.n_cells
+    term = replace(field.term, gram=np.zeros(shape[0]), score=np.zeros(shape), weight=None)
+    level = Level(layout.arrangement, term, field.couplings, field.grounding, field.threads)
+    vector = (np.random.default_rng(0).integers(2, size=shape, dtype=np.int8) - 0.5) * is_linked
+    before, product = np.zeros(shape), np.empty(shape)
+    diagonal: list[float] = []
+    lengths = [_dot(vector, vector) ** 0.5]
+    while len(diagonal) < _LANCZOS_STEPS and lengths[-1] > 1e-7:
+        vector /= lengths[-1]
+        level.residual(vector * scales, product)
+        product *= scales
+        diagonal.append(-_dot(vector, product))
+        before *= -lengths[-1]
+        before -= product
+        before -= np.multiply(vector, diagonal[-1], out=product)
+        before, vector = vector, before
+        lengths.append(_dot(vector, vector) ** 0.5)
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal or [1.0]) + np.diag(lengths[1:-1], -1))
+    ratios = np.exp(_LOG_RATIOS)
+    inverses = 1 / (ratios[:, None] + np.maximum(nodes, 0))
+    variances, squares = (inverses**power @ vectors[0] ** 2 for power in (1, 2))
+    return np.column_stack([_LOG_RATIOS, 1 / variances - ratios, squares / variances**2])
+
+
+def _dot(one: Floats, other: Floats) -> float:
+    return float(np.einsum("jc,jc->", one, other))  # BLAS's bits vary with its threads
