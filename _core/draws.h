@@ -106,18 +106,18 @@ TF_INLINE double tf_inverse_gaussian(tf_stream *stream, double mean, double shap
 
 typedef uint64_t tf_lanes __attribute__((vector_size(32)));
 
-/* Fills size entries, rounded up to a multiple of 16, from eight streams side by side. */
+/* Loops work on two whole vectors at a time. */
+TF_INLINE int tf_whole_vectors(int size) { return (size + 15) / 16 * 16; }
+
+/* Fills size entries, padded, from four streams side by side. */
 TF_INLINE void tf_fill_bits(tf_stream *stream, uint32_t *out, int size) {
-    uint64_t seeds[32];
-    tf_lanes one[4], other[4], words;
-    for (int k = 0; k < 32; k++) seeds[k] = tf_mix(tf_word(stream));
-    memcpy(one, seeds, sizeof one);
-    memcpy(other, seeds + 16, sizeof other);
-    for (int k = 0; k < size; k += 16) {
-        TF_XOSHIRO(one, words);
+    tf_lanes state[4], words;
+    uint64_t seeds[16];
+    for (int k = 0; k < 16; k++) seeds[k] = tf_mix(tf_word(stream));
+    memcpy(state, seeds, sizeof state);
+    for (int k = 0; k < tf_whole_vectors(size); k += 8) {
+        TF_XOSHIRO(state, words);
         memcpy(out + k, &words, sizeof words);
-        TF_XOSHIRO(other, words);
-        memcpy(out + k + 8, &words, sizeof words);
     }
 }
 
@@ -152,21 +152,48 @@ TF_INLINE float tf_expf(float x) {
     return series * tf_as_float((uint32_t)(exponent + 127) << 23);
 }
 
-/* Box and Muller's pairs, from size random words. The angle lies within 45° of an axis, where
- * short series are exact to rounding, and two more bits choose the axis. */
+/* Box and Muller's pairs need an angle. It lies within 45° of an axis, where short series are
+ * exact to rounding, and its two lowest bits choose the axis. */
+TF_INLINE float tf_angle(uint32_t turn) {
+    return (float)(int32_t)((turn & ~3u) | 2u) * (0x1p-31f * 0.78539816f);
+}
+
+TF_INLINE float tf_sine(float x) {
+    float q = x * x, high = 1.f / 120 + q * (-1.f / 5040 + q * (1.f / 362880));
+    return x + x * q * (-1.f / 6 + q * high);
+}
+
+/* Logarithms get a loop of their own: short chains of steps overlap better than one long chain. */
+TF_INLINE void tf_bits_to_exponentials(const uint32_t *restrict bits, float *restrict out, int size) {
+    TF_SIMD
+    for (int k = 0; k < size; k++) out[k] = -tf_logf(tf_unit(bits[k]));
+}
+
+/* One normal for each random word. */
 TF_INLINE void tf_bits_to_normals(const uint32_t *restrict bits, float *restrict out, int size) {
-    int half = (size + 15) / 16 * 8;
+    int half = tf_whole_vectors(size) / 2;
+    tf_bits_to_exponentials(bits, out, half);
     TF_SIMD
     for (int k = 0; k < half; k++) {
         uint32_t turn = bits[half + k];
-        float radius = sqrtf(-2 * tf_logf(tf_unit(bits[k])));
-        radius = tf_as_float(tf_as_bits(radius) ^ (turn << 31));
-        float x = (float)(int32_t)((turn & ~3u) | 2u) * (0x1p-31f * 0.78539816f), q = x * x;
-        float high = 1.f / 120 + q * (-1.f / 5040 + q * (1.f / 362880));
-        float sine = x + x * q * (-1.f / 6 + q * high);
+        float radius = tf_as_float(tf_as_bits(sqrtf(2 * out[k])) ^ (turn << 31));
+        float x = tf_angle(turn), q = x * x, sine = tf_sine(x);
         float cosine = 1 + q * (-0.5f + q * (1.f / 24 + q * (-1.f / 720 + q * (1.f / 40320))));
         out[k] = radius * (turn & 2 ? sine : cosine);
         out[half + k] = radius * (turn & 2 ? cosine : sine);
+    }
+}
+
+/* Half the square of each of those normals, which takes no root. */
+TF_INLINE void tf_bits_to_half_squares(const uint32_t *restrict bits, float *restrict out, int size) {
+    int half = tf_whole_vectors(size) / 2;
+    tf_bits_to_exponentials(bits, out, half);
+    TF_SIMD
+    for (int k = 0; k < half; k++) {
+        uint32_t turn = bits[half + k];
+        float sine = tf_sine(tf_angle(turn)), less = out[k] * sine * sine, more = out[k] - less;
+        out[k] = turn & 2 ? less : more;
+        out[half + k] = turn & 2 ? more : less;
     }
 }
 
@@ -178,17 +205,9 @@ TF_INLINE void tf_fill_normal(tf_stream *stream, float *restrict out, int size) 
     tf_bits_to_normals(bits, out, size);
 }
 
-/* A normal and a uniform's bits for each entry. bits holds 2·TF_BLOCK; the result points into it. */
-TF_INLINE const uint32_t *tf_fill_pairs(tf_stream *stream, uint32_t *bits, float *normals, int size) {
-    int padded = (size + 15) / 16 * 16;
-    tf_fill_bits(stream, bits, 2 * padded);
-    tf_bits_to_normals(bits, normals, size);
-    return bits + padded;
-}
-
-/* InverseGaussian(mean 1 / ratio, shape 1), for a ratio from 0 to 1e15. */
-TF_INLINE float tf_unit_inverse_gaussian(float ratio, float normal, uint32_t bits) {
-    float half = 0.5f * normal * normal + 1e-30f;
+/* InverseGaussian(mean 1 / ratio, shape 1), for a ratio from 0 to 1e15. half is a normal's ½N². */
+TF_INLINE float tf_unit_inverse_gaussian(float ratio, float half, uint32_t bits) {
+    half += 1e-18f;
     float root = ratio + half + sqrtf(half * (half + 2 * ratio));
     int larger = tf_unit(bits) * (root + ratio) < ratio;
     return (larger ? root : 1) / (larger ? ratio * ratio : root);
@@ -199,7 +218,9 @@ TF_INLINE void tf_fill_gamma(tf_stream *stream, const double *restrict shapes,
                              double *restrict out, int size) {
     uint32_t words[2 * TF_BLOCK];
     float steps[TF_BLOCK];
-    const uint32_t *bits = tf_fill_pairs(stream, words, steps, size);
+    const uint32_t *bits = words + tf_whole_vectors(size);
+    tf_fill_bits(stream, words, 2 * tf_whole_vectors(size));
+    tf_bits_to_normals(words, steps, size);
     TF_SIMD
     for (int k = 0; k < size; k++) steps[k] /= sqrtf(9 * (float)shapes[k] - 3);
     TF_SIMD
@@ -220,10 +241,12 @@ TF_INLINE void tf_fill_gamma(tf_stream *stream, const double *restrict shapes,
 TF_INLINE void tf_fill_equal_gamma(tf_stream *stream, double shape, float *restrict out, int size) {
     uint32_t bits[TF_BLOCK];
     if (shape <= 6 && 2 * shape == floor(2 * shape)) { /* exponentials, and half a normal's square */
-        float normals[TF_BLOCK];
         int whole = (int)shape;
-        if (whole < shape) tf_fill_normal(stream, normals, size);
-        for (int k = 0; k < size; k++) out[k] = whole < shape ? 0.5f * normals[k] * normals[k] : 0;
+        memset(out, 0, size * sizeof *out);
+        if (whole < shape) {
+            tf_fill_bits(stream, bits, size);
+            tf_bits_to_half_squares(bits, out, size);
+        }
         for (int term = 0; term < whole; term++) {
             tf_fill_bits(stream, bits, size);
             TF_SIMD

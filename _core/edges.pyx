@@ -39,7 +39,7 @@ def measure_jumps(
     real_t[::1] partials,
     int threads,
 ):
-    """Overwrite jumps with scale·‖Δ‖ for each of rows: upper Links, or a Sparse operator.
+    """Overwrite jumps with scale·‖Δ‖ for each of rows: the pairs of Links, or a Sparse operator.
 
     Returns the sum of the jumps, or of weights·jumps² if weights is not None.
     """
@@ -52,7 +52,7 @@ def measure_jumps(
         floats(jumps),
         reals(partials),
     )
-    cdef tf_links *pairs = &(<Links> rows).links if isinstance(rows, Links) else NULL
+    cdef tf_links *pairs = &(<Links> rows).graph if isinstance(rows, Links) else NULL
     cdef tf_sparse *matrix = NULL if pairs else &(<Sparse?> rows).matrix
     cdef real_t total
     with nogil:

@@ -26,52 +26,52 @@ TF_INLINE double finish_jumps(const tf_measure *job, ptrdiff_t first, ptrdiff_t 
     return total;
 }
 
-TF_INLINE void square_pairs(const tf_links *upper, const tf_measure *job, ptrdiff_t block, int m) {
-    const tf_start *start = upper->starts + block;
+typedef float four_floats __attribute__((vector_size(16), aligned(4), may_alias));
+
+TF_INLINE void square_pairs(const tf_links *graph, const tf_measure *job, ptrdiff_t block, int m) {
+    const tf_start *start = graph->starts + block;
+    const tf_link *links = graph->links + start->link;
     const ptrdiff_t n_cells = job->n_cells;
-    const double scale = job->scale * job->scale;
-    for (const tf_run *run = upper->runs + start->run; run < upper->runs + start[1].run; run++) {
-        const double *restrict one = job->values + run->cell;
-        const double *restrict other = job->values + run->neighbour;
-        float *restrict squares = job->jumps + run->pair;
-        int length = run->length;
-        for (int k = 0; k < m; k += 2, one += 2 * n_cells, other += 2 * n_cells) {
-            ptrdiff_t second = k + 1 < m ? n_cells : 0;
-            double second_share = k + 1 < m;
-            if (k == 0 && m > 2) memset(squares, 0, length * sizeof(float));
-            TF_SIMD
-            for (int i = 0; i < length; i++) {
-                double gap = one[i] - other[i], square = gap * gap;
-                if (m > 1) {
-                    gap = one[second + i] - other[second + i];
-                    square += second_share * gap * gap;
+    const double scale = job->scale * job->scale, *values = job->values, *own = values + start->cell;
+    float *jumps = job->jumps;
+    if (start->pair == start[1].pair) return;
+    for (const tf_run *run = graph->runs + start->run, *end = graph->runs + start[1].run; run < end;
+         links += run->n_links, own += run->length, run++) {
+        const int length = run->length, n_links = run->n_links;
+        for (int link = run->n_earlier; link < n_links; link++) {
+            const double *other = values + links[link].neighbour;
+            float *squares = jumps + links[link].pair;
+            if (length == 1) {
+                double square = 0;
+                for (int k = 0; k < m; k++) {
+                    double gap = own[k * n_cells] - other[k * n_cells];
+                    square += gap * gap;
                 }
-                squares[i] = m > 2 ? squares[i] + (float)(scale * square) : (float)(scale * square);
+                *squares = (float)(scale * square);
+                continue;
+            }
+            TF_EACH_FOUR(at, length) {
+                tf_four square = {0};
+                for (int k = 0; k < m; k++) {
+                    tf_four gap = TF_FOUR(own + k * n_cells + at) - TF_FOUR(other + k * n_cells + at);
+                    square += gap * gap;
+                }
+                *(four_floats *)(squares + at) = __builtin_convertvector(scale * square, four_floats);
             }
         }
     }
-    const tf_single *end = upper->singles + start[1].single;
-    for (const tf_single *link = upper->singles + start->single; link < end; link++) {
-        double square = 0;
-        for (int k = 0; k < m; k++) {
-            const double *values = job->values + k * n_cells;
-            double gap = values[link->cell] - values[link->neighbour];
-            square += gap * gap;
-        }
-        job->jumps[link->pair] = (float)(scale * square);
-    }
 }
 
-TF_VECTORIZED static double measure_pairs(const tf_links *upper, const tf_measure *job,
+TF_VECTORIZED static double measure_pairs(const tf_links *graph, const tf_measure *job,
                                           ptrdiff_t block) {
-    TF_WITH_SMALL_M(m, job->m, square_pairs(upper, job, block, m));
-    return finish_jumps(job, upper->starts[block].link, upper->starts[block + 1].link);
+    TF_WITH_SMALL_M(m, job->m, square_pairs(graph, job, block, m));
+    return finish_jumps(job, graph->starts[block].pair, graph->starts[block + 1].pair);
 }
 
-double tf_measure_pairs(const tf_links *upper, const tf_measure *job, int threads) {
-    TF_EACH_BLOCK(block, 0, upper->n_blocks, threads,
-                  job->partials[block] = measure_pairs(upper, job, block));
-    return tf_total(job->partials, upper->n_blocks);
+double tf_measure_pairs(const tf_links *graph, const tf_measure *job, int threads) {
+    TF_EACH_BLOCK(block, 0, graph->n_blocks, threads,
+                  job->partials[block] = measure_pairs(graph, job, block));
+    return tf_total(job->partials, graph->n_blocks);
 }
 
 TF_INLINE void square_rows(const tf_sparse *operator, const tf_measure *job, ptrdiff_t first,
@@ -116,11 +116,14 @@ TF_VECTORIZED static void draw_weights(const tf_weigh *job, tf_key key, ptrdiff_
         TF_SIMD
         for (int i = 0; i < size; i++) {
             float jump = at_most(rescale * jumps[i], LARGEST_JUMP);
-            draws[i] = 2 * draws[i] / (1 + jump * jump) + 1e-36f;
+            draws[i] = 2 * draws[i] / (1 + jump * jump) + 1e-30f;
         }
     } else {
         uint32_t words[2 * TF_BLOCK];
-        const uint32_t *bits = tf_fill_pairs(&stream, words, draws, size);
+        const int padded = tf_whole_vectors(size);
+        const uint32_t *bits = words + padded;
+        tf_fill_bits(&stream, words, 2 * padded);
+        tf_bits_to_half_squares(words, draws, size);
         TF_SIMD
         for (int i = 0; i < size; i++) {
             float jump = at_most(rescale * jumps[i], LARGEST_JUMP);

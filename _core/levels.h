@@ -19,7 +19,7 @@ typedef struct {
 
 typedef struct {
     tf_term term;
-    tf_links upper, lower;
+    tf_links links;
     int n_colours;
     const int32_t *colour_blocks; /* (n_colours + 1,) */
     const double *couplings;      /* (pairs,) */

@@ -19,11 +19,11 @@ cdef class Level:
     """Binds the arrays that define P and h. Each call reads what they hold at that time."""
 
     def __init__(self, arrangement, term, couplings, grounding, int threads, bint bare_score=False):
-        cdef Links upper = arrangement.upper, lower = arrangement.lower
+        cdef Links links = arrangement.links
         cdef const real_t[:, ::1] score = term.score
         cdef bint full = term.gram.ndim == 2
         scratch = np.zeros(threads * tf_scratch_size(score.shape[0]))
-        partials = np.zeros(upper.links.n_blocks)
+        partials = np.zeros(links.graph.n_blocks)
         self.arrays = arrangement, term, couplings, grounding, scratch, partials
         self.threads, self.partials = threads, reals(partials)
         self.level = tf_level(
@@ -36,8 +36,7 @@ cdef class Level:
                 score=real_rows(score),
                 bare_score=bare_score,
             ),
-            upper=upper.links,
-            lower=lower.links,
+            links=links.graph,
             n_colours=len(arrangement.colour_blocks) - 1,
             colour_blocks=indices(arrangement.colour_blocks),
             couplings=reals(couplings),

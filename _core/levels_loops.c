@@ -16,7 +16,7 @@ static const double ones[] = {ONES_64, ONES_64, ONES_64, ONES_64, ONES_64, ONES_
 _Static_assert(sizeof ones == TF_BLOCK * sizeof *ones, "one for each cell of a block");
 
 TF_INLINE block_view open_block(const tf_level *level, ptrdiff_t block, int thread) {
-    const tf_start *start = level->upper.starts + block;
+    const tf_start *start = level->links.starts + block;
     int m = level->term.m;
     double *scratch = level->scratch + thread * tf_scratch_size(m);
     scratch += -((uintptr_t)scratch / sizeof *scratch) % 8; /* to the start of a cache line */
@@ -29,11 +29,10 @@ TF_INLINE block_view open_block(const tf_level *level, ptrdiff_t block, int thre
 
 TF_INLINE void sum_neighbours(const tf_level *level, ptrdiff_t block, const block_view *view,
                               const double *values, int m) {
-    for (int k = 0; k <= m; k++) memset(view->sums + k * TF_ROW, 0, view->size * sizeof(double));
-    if (level->grounding)
-        memcpy(view->sums, level->grounding + view->first, view->size * sizeof(double));
-    tf_pull(&level->upper, block, level->couplings, values, level->term.n_cells, m, view->sums);
-    tf_pull(&level->lower, block, level->couplings, values, level->term.n_cells, m, view->sums);
+    tf_pull(&level->links, block, level->couplings, values, level->term.n_cells, m, view->sums);
+    if (!level->grounding) return;
+    TF_SIMD
+    for (int i = 0; i < view->size; i++) view->sums[i] += level->grounding[view->first + i];
 }
 
 TF_INLINE void fill_normals(const block_view *view, int m, tf_key key, ptrdiff_t block) {
@@ -122,11 +121,14 @@ TF_INLINE void relax_diagonal(const tf_term *term, const block_view *view, doubl
     const float *restrict normals = view->normals + k * TF_BLOCK;
     int size = view->size;
     if (spread > 0) {
+        /* The noise is single precision, so its root can be, once the units are taken out. */
+        const double unit = weight[0] * gram + degree[0], scale = spread / sqrt(unit);
         TF_SIMD
         for (int i = 0; i < size; i++) {
-            double precision = weight[i] * gram + degree[i];
+            double variance = 1 / (weight[i] * gram + degree[i]);
             double linear = (1 - alpha) * (score_weight[i] * score[i] + pull[i]);
-            value[i] = (linear + spread * sqrt(precision) * normals[i]) / precision + alpha * value[i];
+            float noise = sqrtf((float)(unit * variance)) * normals[i];
+            value[i] = linear * variance + alpha * value[i] + scale * noise;
         }
     } else {
         TF_SIMD
@@ -203,9 +205,9 @@ TF_VECTORIZED static double apply_block(const tf_level *level, ptrdiff_t block, 
 
 double tf_apply(const tf_level *level, const double *values, int residual, double *out,
                 double *partials, int threads) {
-    TF_EACH_BLOCK(block, 0, level->upper.n_blocks, threads,
+    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads,
                   partials[block] = apply_block(level, block, values, residual, out, thread));
-    return tf_total(partials, level->upper.n_blocks);
+    return tf_total(partials, level->links.n_blocks);
 }
 
 TF_VECTORIZED static void degrees_block(const tf_level *level, ptrdiff_t block, double *out,
@@ -216,7 +218,7 @@ TF_VECTORIZED static void degrees_block(const tf_level *level, ptrdiff_t block, 
 }
 
 void tf_degrees(const tf_level *level, double *out, int threads) {
-    TF_EACH_BLOCK(block, 0, level->upper.n_blocks, threads, degrees_block(level, block, out, thread));
+    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads, degrees_block(level, block, out, thread));
 }
 
 TF_VECTORIZED static void perturb_block(const tf_level *level, ptrdiff_t block, double noise_sd,
@@ -245,6 +247,6 @@ TF_VECTORIZED static void perturb_block(const tf_level *level, ptrdiff_t block, 
 }
 
 void tf_perturb(const tf_level *level, double noise_sd, tf_key key, double *out, int threads) {
-    TF_EACH_BLOCK(block, 0, level->upper.n_blocks, threads,
+    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads,
                   perturb_block(level, block, noise_sd, key, out, thread));
 }

@@ -1,134 +1,131 @@
-"""Set-up of the links that links.h describes, from a sparse matrix of pair numbers."""
+"""Set-up of the runs that links.h describes, from a triangular matrix of pair numbers."""
 from tunefield._core.keys cimport TF_BLOCK
-from tunefield._core.pointers cimport index_rows
+from tunefield._core.pointers cimport index_rows, indices
 from tunefield._core.typedefs cimport index_t
 
 ROW = TF_ROW
 
-cdef enum:
-    SHORTEST_RUN = 4
-
 
 cdef class Links:
-    """The starts (blocks + 1, 4), runs (runs, 4) and singles (singles, 3), bound for C."""
+    """The starts (blocks + 1, 4), runs (runs, 3) and links (links, 2), bound for C."""
 
-    def __init__(self, starts, runs, singles):
-        self.starts, self.runs, self.singles = starts, runs, singles
-        self.links.n_blocks = len(starts) - 1
-        self.links.starts = <tf_start *> index_rows(starts)
-        self.links.runs = <tf_run *> index_rows(runs)
-        self.links.singles = <tf_single *> index_rows(singles)
+    def __init__(self, starts, runs, links):
+        self.starts, self.runs, self.links = starts, runs, links
+        self.graph.n_blocks = len(starts) - 1
+        self.graph.starts = <tf_start *> index_rows(starts)
+        self.graph.runs = <tf_run *> index_rows(runs)
+        self.graph.links = <tf_link *> index_rows(links)
 
     def __reduce__(self):
-        return Links, (self.starts, self.runs, self.singles)
-
-
-# A walk over a block's entries: every cell's first, then every cell's second, and so on. On a
-# lattice that visits one direction at a time.
-cdef struct Walk:
-    index_t cells[TF_BLOCK]
-    index_t count, kept, place, slot, cell, entry
-
-
-cdef inline void begin_walk(Walk *walk, index_t first, index_t last) noexcept nogil:
-    cdef index_t cell
-    for cell in range(first, last):
-        walk.cells[cell - first] = cell
-    walk.count, walk.kept, walk.place, walk.slot = last - first, 0, 0, 0
-
-
-cdef inline bint advance(Walk *walk, const index_t *indptr) noexcept nogil:
-    while walk.count:
-        if walk.place == walk.count:
-            walk.count, walk.kept, walk.place = walk.kept, 0, 0
-            walk.slot += 1
-            continue
-        walk.cell = walk.cells[walk.place]
-        walk.entry = indptr[walk.cell] + walk.slot
-        walk.place += 1
-        if walk.entry < indptr[walk.cell + 1]:
-            walk.cells[walk.kept] = walk.cell
-            walk.kept += 1
-            return True
-    return False
+        return Links, (self.starts, self.runs, self.links)
 
 
 def number_pairs(const index_t[::1] blocks, const index_t[::1] indptr, index_t[::1] out):
-    """Overwrite out with a number for each entry of a CSR matrix, in the order of the walk."""
-    cdef Walk walk
-    cdef Py_ssize_t block
-    cdef index_t number = 0
+    """Overwrite out with a number for each entry of a CSR matrix.
+
+    Within a block it takes every cell's first entry, then every cell's second, and so on. On a
+    lattice that is one direction at a time.
+    """
+    cdef index_t cells[TF_BLOCK]
+    cdef index_t block, count, kept, place, slot, entry, number = 0
     with nogil:
         for block in range(blocks.shape[0] - 1):
-            begin_walk(&walk, blocks[block], blocks[block + 1])
-            while advance(&walk, &indptr[0]):
-                out[walk.entry] = number
-                number += 1
+            count, slot = blocks[block + 1] - blocks[block], 0
+            for place in range(count):
+                cells[place] = blocks[block] + place
+            while count:
+                kept = 0
+                for place in range(count):
+                    entry = indptr[cells[place]] + slot
+                    if entry < indptr[cells[place] + 1]:
+                        out[entry], cells[kept] = number, cells[place]
+                        number += 1
+                        kept += 1
+                count, slot = kept, slot + 1
 
 
-cdef inline void store(
-    tf_run run, tf_start *count, tf_run *runs, tf_single *singles
-) noexcept nogil:
-    cdef index_t k
-    count.link += run.length
-    if run.length >= SHORTEST_RUN:
-        if runs:
-            runs[count.run] = run
-        count.run += 1
-        return
-    for k in range(run.length):
-        if singles:
-            singles[count.single] = tf_single(run.cell + k, run.neighbour + k, run.pair + k)
-        count.single += 1
+cdef struct Table:
+    const index_t *indptr
+    const index_t *neighbours
+    const index_t *pairs
+
+
+cdef inline index_t degree(Table table, index_t cell) noexcept nogil:
+    return table.indptr[cell + 1] - table.indptr[cell]
+
+
+cdef inline bint follows(Table table, index_t cell) noexcept nogil:
+    """Whether a cell's links are those of the cell before it, plus one."""
+    cdef index_t entry, count = degree(table, cell)
+    if count != degree(table, cell - 1):
+        return False
+    for entry in range(table.indptr[cell], table.indptr[cell + 1]):
+        if table.neighbours[entry] != table.neighbours[entry - count] + 1:
+            return False
+        if table.pairs[entry] != table.pairs[entry - count] + 1:
+            return False
+    return True
+
+
+cdef inline void copy_links(Table table, index_t cell, tf_link *out) noexcept nogil:
+    cdef index_t k, first = table.indptr[cell]
+    for k in range(degree(table, cell)):
+        out[k] = tf_link(table.neighbours[first + k], table.pairs[first + k])
 
 
 def find_runs(
     const index_t[::1] blocks,
-    const index_t[::1] indptr,
-    const index_t[::1] neighbours,
-    const index_t[::1] pairs,
+    earlier,
+    later,
     index_t[:, ::1] starts,
     index_t[:, ::1] runs,
-    index_t[:, ::1] singles,
+    index_t[:, ::1] links,
 ):
-    """Overwrite starts, runs and singles. With None for the last two, starts gives their sizes."""
-    cdef Walk walk
-    cdef Py_ssize_t block
-    cdef tf_run run
-    cdef tf_start count = tf_start(0, 0, 0, 0)
-    cdef tf_start *table = <tf_start *> index_rows(starts)
+    """Overwrite starts, runs and links. With None for the last two, starts gives their sizes.
+
+    earlier and later are the CSC and the CSR form of the pairs' numbers, in an upper triangle.
+    """
+    cdef Table before = Table(indices(earlier.indptr), indices(earlier.indices), indices(earlier.data))
+    cdef Table after = Table(indices(later.indptr), indices(later.indices), indices(later.data))
+    cdef tf_start *start_table = <tf_start *> index_rows(starts)
     cdef tf_run *run_table = <tf_run *> index_rows(runs)
-    cdef tf_single *single_table = <tf_single *> index_rows(singles)
-    with nogil:
-        table[0] = count
-        for block in range(blocks.shape[0] - 1):
-            begin_walk(&walk, blocks[block], blocks[block + 1])
-            run = tf_run(-1, -1, -1, 0)
-            while advance(&walk, &indptr[0]):
-                if not (
-                    walk.cell == run.cell + run.length
-                    and neighbours[walk.entry] == run.neighbour + run.length
-                    and pairs[walk.entry] == run.pair + run.length
-                ):
-                    store(run, &count, run_table, single_table)
-                    run = tf_run(walk.cell, neighbours[walk.entry], pairs[walk.entry], 0)
-                run.length += 1
-            store(run, &count, run_table, single_table)
-            count.cell = blocks[block + 1]
-            table[block + 1] = count
-
-
-def list_pairs(Links links, index_t[::1] cells, index_t[::1] neighbours):
-    """Overwrite cells and neighbours with the two ends of each pair."""
-    cdef tf_start end = links.links.starts[links.links.n_blocks]
+    cdef tf_link *link_table = <tf_link *> index_rows(links)
+    cdef tf_start at = tf_start(0, 0, 0, 0)
     cdef tf_run run
-    cdef tf_single single
-    cdef index_t number, k
+    cdef index_t block, end
     with nogil:
-        for number in range(end.run):
-            run = links.links.runs[number]
-            for k in range(run.length):
-                cells[run.pair + k], neighbours[run.pair + k] = run.cell + k, run.neighbour + k
-        for number in range(end.single):
-            single = links.links.singles[number]
-            cells[single.pair], neighbours[single.pair] = single.cell, single.neighbour
+        start_table[0] = at
+        for block in range(1, blocks.shape[0]):
+            while at.cell < blocks[block]:
+                end = at.cell + 1
+                while end < blocks[block] and follows(before, end) and follows(after, end):
+                    end += 1
+                run.length = end - at.cell if end - at.cell >= 4 else 1
+                run.n_earlier = degree(before, at.cell)
+                run.n_links = run.n_earlier + degree(after, at.cell)
+                if run_table:
+                    run_table[at.run] = run
+                if link_table:
+                    copy_links(before, at.cell, link_table + at.link)
+                    copy_links(after, at.cell, link_table + at.link + run.n_earlier)
+                at.cell += run.length
+                at.run += 1
+                at.link += run.n_links
+            at.pair = after.indptr[at.cell]
+            start_table[block] = at
+
+
+def list_pairs(Links links, index_t[::1] earlier, index_t[::1] later):
+    """Overwrite earlier and later with the two cells of each pair."""
+    cdef const tf_link *link = links.graph.links
+    cdef tf_run run
+    cdef index_t number, k, step, cell = 0
+    with nogil:
+        for number in range(links.graph.starts[links.graph.n_blocks].run):
+            run = links.graph.runs[number]
+            for k in range(run.n_earlier, run.n_links):
+                for step in range(run.length):
+                    earlier[link[k].pair + step] = cell + step
+                    later[link[k].pair + step] = link[k].neighbour + step
+            link += run.n_links
+            cell += run.length

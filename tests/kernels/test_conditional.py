@@ -175,5 +175,4 @@ def test_nearly_all_of_a_lattice_is_stored_in_runs():
         tf.graphs.second_differences(tf.graphs.lattice((40, 300))),
     ):
         arrangement = Layout(graph).arrangement
-        for links in arrangement.upper, arrangement.lower:
-            assert len(links.singles) < 0.1 * arrangement.n_pairs
+        assert len(arrangement.links.runs) < 0.15 * graph.n_cells

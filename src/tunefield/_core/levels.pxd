@@ -15,7 +15,7 @@ cdef extern from "levels.h" nogil:
 
     ctypedef struct tf_level:
         tf_term term
-        tf_links upper, lower
+        tf_links links
         int n_colours
         const index_t *colour_blocks
         const real_t *couplings

@@ -3,24 +3,24 @@ from tunefield._core.typedefs cimport index_t
 
 
 cdef extern from "links.h" nogil:
-    ctypedef struct tf_run:
-        index_t cell, neighbour, pair, length
+    ctypedef struct tf_link:
+        index_t neighbour, pair
 
-    ctypedef struct tf_single:
-        index_t cell, neighbour, pair
+    ctypedef struct tf_run:
+        index_t length, n_earlier, n_links
 
     ctypedef struct tf_start:
-        index_t cell, link, run, single
+        index_t cell, pair, run, link
 
     ctypedef struct tf_links:
         Py_ssize_t n_blocks
         const tf_start *starts
         const tf_run *runs
-        const tf_single *singles
+        const tf_link *links
 
     enum: TF_ROW
 
 
 cdef class Links:
-    cdef tf_links links
-    cdef readonly object starts, runs, singles
+    cdef tf_links graph
+    cdef readonly object starts, runs, links

@@ -1,3 +1,4 @@
+from scipy import sparse
 from typing_extensions import disjoint_base
 
 from tunefield._arrays import Indices
@@ -6,22 +7,21 @@ ROW: int
 
 @disjoint_base
 class Links:
-    def __init__(self, starts: Indices, runs: Indices, singles: Indices) -> None: ...
+    def __init__(self, starts: Indices, runs: Indices, links: Indices) -> None: ...
     @property
     def starts(self) -> Indices: ...
     @property
     def runs(self) -> Indices: ...
     @property
-    def singles(self) -> Indices: ...
+    def links(self) -> Indices: ...
 
 def number_pairs(blocks: Indices, indptr: Indices, out: Indices) -> None: ...
 def find_runs(
     blocks: Indices,
-    indptr: Indices,
-    neighbours: Indices,
-    pairs: Indices,
+    earlier: sparse.csc_array,
+    later: sparse.csr_array,
     starts: Indices,
     runs: Indices | None,
-    singles: Indices | None,
+    links: Indices | None,
 ) -> None: ...
-def list_pairs(links: Links, cells: Indices, neighbours: Indices) -> None: ...
+def list_pairs(links: Links, earlier: Indices, later: Indices) -> None: ...

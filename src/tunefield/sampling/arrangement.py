@@ -1,15 +1,15 @@
 """The order in which kernels hold a graph's cells and pairs: by colour, and close in memory."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from tunefield._arrays import Indices
-from tunefield._core import colouring, links
+from tunefield._core import colouring
 from tunefield._core.keys import BLOCK
+from tunefield._core.links import Links, find_runs, list_pairs, number_pairs
 from tunefield._core.products import Sparse
 
 Mask = NDArray[np.bool_]
@@ -22,14 +22,13 @@ class Arrangement:
     Attributes:
         order: (cells,) the original number of the cell at each place.
         colour_blocks: (colours + 1,) the first block of each colour.
-        upper, lower: Each cell's links to later places, and to earlier ones.
+        links: Each cell's neighbours.
         mask: The lattice whose cells these are, or None.
     """
 
     order: Indices
     colour_blocks: Indices
-    upper: links.Links
-    lower: links.Links
+    links: Links
     mask: Mask | None
 
     @property
@@ -38,7 +37,7 @@ class Arrangement:
 
     @property
     def n_pairs(self) -> int:
-        return int(self.upper.starts[-1, 1])
+        return int(self.links.starts[-1, 1])
 
     def places(self) -> Indices:
         """Return the place of each original cell."""
@@ -47,7 +46,7 @@ class Arrangement:
     def pairs(self) -> tuple[Indices, Indices]:
         """Return the earlier and the later place of each pair."""
         ends = np.empty(self.n_pairs, np.int32), np.empty(self.n_pairs, np.int32)
-        links.list_pairs(self.upper, *ends)
+        list_pairs(self.links, *ends)
         return ends
 
 
@@ -65,11 +64,10 @@ def arrange(
 
     table = _upper_table(inverse(order), one, other)
     pair_order, numbers = np.empty_like(table.data), np.empty_like(table.data)
-    links.number_pairs(blocks, table.indptr, numbers)
+    number_pairs(blocks, table.indptr, numbers)
     pair_order[numbers] = table.data
     table.data = numbers
-    upper, lower = _links(blocks, table), _links(blocks, table.tocsc())
-    return Arrangement(order, colour_blocks, upper, lower, mask), pair_order
+    return Arrangement(order, colour_blocks, _links(blocks, table), mask), pair_order
 
 
 def adjacency(one: Indices, other: Indices, n_cells: int) -> sparse.csr_array:
@@ -105,10 +103,15 @@ def _colour_order(
                 return np.argsort(colours, kind="stable").astype(np.int32), np.bincount(colours)
     pattern = bind(adjacency(one, other, n_cells), ones=True)
     visits, colours = np.empty(n_cells, np.int32), np.empty(n_cells, np.int32)
-    scratch = np.empty(np.diff(pattern.indptr).max() + 1, np.int32)
+    degrees = np.diff(pattern.indptr)
+    scratch = np.empty(degrees.max() + 1, np.int32)
     colouring.colour_breadth_first(pattern.indptr, pattern.indices, visits, colours, scratch)
-    narrow = colours.astype(np.min_scalar_type(colours.max()))  # for NumPy's radix sort
-    return visits[np.argsort(narrow[visits], kind="stable")], np.bincount(colours)
+    colours = colours.astype(np.min_scalar_type(colours.max()))  # for NumPy's radix sort
+    order = visits[np.argsort(colours[visits], kind="stable")]
+    # Nearby cells go by degree, so that the processor can foresee where their loops end.
+    stretch = np.arange(n_cells) // BLOCK + colours[order]
+    by_degree = np.argsort(stretch * len(scratch) + degrees[order], kind="stable")
+    return order[by_degree], np.bincount(colours)
 
 
 def _upper_table(places: Indices, one: Indices, other: Indices) -> sparse.csr_array:
@@ -120,10 +123,10 @@ def _upper_table(places: Indices, one: Indices, other: Indices) -> sparse.csr_ar
     return sparse.csr_array((numbers, ends), shape=(len(places), len(places)))
 
 
-def _links(blocks: Indices, table: Any) -> links.Links:
+def _links(blocks: Indices, table: sparse.csr_array) -> Links:
     starts = np.empty((len(blocks), 4), np.int32)
-    arrays = blocks, table.indptr, table.indices, table.data, starts
-    links.find_runs(*arrays, None, None)
-    runs, singles = np.empty((starts[-1, 2], 4), np.int32), np.empty((starts[-1, 3], 3), np.int32)
-    links.find_runs(*arrays, runs, singles)
-    return links.Links(starts, runs, singles)
+    arguments = blocks, table.tocsc(), table, starts
+    find_runs(*arguments, None, None)
+    runs, links = np.empty((starts[-1, 2], 3), np.int32), np.empty((starts[-1, 3], 2), np.int32)
+    find_runs(*arguments, runs, links)
+    return Links(starts, runs, links)

@@ -41,7 +41,7 @@ class Layout:
             raise InputError(f"A fit takes at most {MAX_INDEX // 2:,} edges. Split the map.")
         one, other = graph.edges.T
         self.arrangement, self.edge_order = arrange(one, other, graph.n_cells, graph.mask)
-        self.rows = self.arrangement.upper
+        self.rows = self.arrangement.links
 
     def _lay_out_rows(self, graph: Graph) -> None:
         operator, n_cells = graph.operator, graph.n_cells

@@ -96,7 +96,7 @@ class Prior:
         self.history: list[float] = []  # of log λ, under EM
         self._cost, self._order = 0.0, 2 if settings.tail else 1
         self._jumps = np.zeros(layout.n_edges, np.float32)
-        self._partials = np.zeros(len(layout.arrangement.upper.starts) + layout.n_edges // BLOCK)
+        self._partials = np.zeros(len(layout.arrangement.links.starts) + layout.n_edges // BLOCK)
 
     def start(self, coefficients: Floats, noise_sd: float, scatter: float) -> None:
         """Measure the first map, and unless λ is fixed, start it at scatter times what suits it."""
