@@ -12,9 +12,9 @@ def colour_breadth_first(
     """Overwrite visits with a breadth-first order, and colours with a greedy colouring in it.
 
     That order keeps neighbours close in memory, and finds two colours wherever two suffice.
-    taken_by is scratch, longer than the largest degree.
+    taken_by is scratch, longer than the largest degree. Returns the widest front of the search.
     """
-    cdef index_t root, cell, entry, other, colour, done = 0, queued = 0
+    cdef index_t root, cell, entry, other, colour, done = 0, queued = 0, widest = 1
     cdef index_t unseen = -2, waiting = -1
     with nogil:
         colours[:] = unseen
@@ -25,7 +25,7 @@ def colour_breadth_first(
             visits[queued] = root
             queued += 1
             while done < queued:
-                cell = visits[done]
+                cell, widest = visits[done], max(widest, queued - done)
                 done += 1
                 for entry in range(indptr[cell], indptr[cell + 1]):
                     other = neighbours[entry]
@@ -39,6 +39,7 @@ def colour_breadth_first(
                 while taken_by[colour] == cell:
                     colour += 1
                 colours[cell] = colour
+    return widest
 
 
 def aggregate(const index_t[::1] indptr, const index_t[::1] neighbours, index_t[::1] groups):

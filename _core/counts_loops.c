@@ -253,17 +253,14 @@ TF_INLINE double decide(const tf_counts *counts, const double *sums, span cells,
 
 TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level *level,
                                         double relaxation, tf_key key, ptrdiff_t block, int thread) {
-    const tf_start *start = level->upper.starts + block;
+    const tf_start *start = level->links.starts + block;
     int size = start[1].cell - start->cell, width = counts->m + counts->k;
     double *scratch = scratch_of(counts, thread), *sums = scratch + 2 * point_size(width);
     point here, there;
     place_point(&here, scratch, width);
     place_point(&there, scratch + point_size(width), width);
 
-    for (int j = 0; j <= counts->m; j++) memset(sums + j * TF_ROW, 0, size * sizeof(double));
-    if (level->grounding) memcpy(sums, level->grounding + start->cell, size * sizeof(double));
-    tf_pull(&level->upper, block, level->couplings, counts->values, counts->n_cells, counts->m, sums);
-    tf_pull(&level->lower, block, level->couplings, counts->values, counts->n_cells, counts->m, sums);
+    tf_sum_neighbours(level, block, counts->values, counts->m, 0, sums);
 
     float *normals = (float *)(sums + (1 + width) * TF_ROW), gammas[TF_BLOCK];
     uint32_t bits[TF_BLOCK];
@@ -291,7 +288,7 @@ double tf_count_sweep(const tf_counts *counts, const tf_level *level, double rel
     for (int colour = 0; colour < level->n_colours; colour++)
         TF_EACH_BLOCK(block, level->colour_blocks[colour], level->colour_blocks[colour + 1], threads,
                       partials[block] = sweep_block(counts, level, relaxation, key, block, thread));
-    return tf_total(partials, level->upper.n_blocks);
+    return tf_total(partials, level->links.n_blocks);
 }
 
 /* ---- Passes over the rows that leave the state alone ---- */

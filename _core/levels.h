@@ -36,6 +36,17 @@ TF_INLINE ptrdiff_t tf_scratch_size(ptrdiff_t m) {
     return (1 + m) * TF_ROW + m * TF_BLOCK / 2 + (TF_PACKED(m, 0) + m) * TF_GROUP + 8;
 }
 
+/* The sums of tf_pull for a block, with the grounding added to the first. */
+TF_INLINE void tf_sum_neighbours(const tf_level *level, ptrdiff_t block, const double *values, int m,
+                                 int centred, double *sums) {
+    const tf_start *start = level->links.starts + block;
+    const tf_pulling job = {level->couplings, values, level->term.n_cells, m, centred};
+    tf_pull(job, &level->links, block, sums);
+    if (!level->grounding) return;
+    TF_SIMD
+    for (int i = 0; i < start[1].cell - start->cell; i++) sums[i] += level->grounding[start->cell + i];
+}
+
 /* Draws each cell from its conditional, colour by colour, and over-relaxed by alphas (m,). With
  * noise_sd = 0 and alphas = 0 it is a Gauss-Seidel sweep. */
 void tf_relax(const tf_level *level, double *values, const double *alphas, double noise_sd,

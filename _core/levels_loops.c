@@ -27,14 +27,6 @@ TF_INLINE block_view open_block(const tf_level *level, ptrdiff_t block, int thre
                         rest + m * TF_BLOCK / 2};
 }
 
-TF_INLINE void sum_neighbours(const tf_level *level, ptrdiff_t block, const block_view *view,
-                              const double *values, int m) {
-    tf_pull(&level->links, block, level->couplings, values, level->term.n_cells, m, view->sums);
-    if (!level->grounding) return;
-    TF_SIMD
-    for (int i = 0; i < view->size; i++) view->sums[i] += level->grounding[view->first + i];
-}
-
 TF_INLINE void fill_normals(const block_view *view, int m, tf_key key, ptrdiff_t block) {
     tf_stream stream = tf_open(key, block);
     for (int k = 0; k < m; k++) tf_fill_normal(&stream, view->normals + k * TF_BLOCK, view->size);
@@ -143,7 +135,7 @@ TF_VECTORIZED static void relax_block(const tf_level *level, ptrdiff_t block, do
                                       const double *alphas, double noise_sd, tf_key key, int thread) {
     const tf_term *term = &level->term;
     block_view view = open_block(level, block, thread);
-    TF_WITH_SMALL_M(m, term->m, sum_neighbours(level, block, &view, values, m));
+    TF_WITH_SMALL_M(m, term->m, tf_sum_neighbours(level, block, values, m, 0, view.sums));
     if (noise_sd > 0) fill_normals(&view, term->m, key, block);
     if (!term->full) {
         for (int k = 0; k < term->m; k++)
@@ -172,7 +164,8 @@ TF_VECTORIZED static double apply_block(const tf_level *level, ptrdiff_t block, 
                                         int residual, double *outs, int thread) {
     const tf_term *term = &level->term;
     block_view view = open_block(level, block, thread);
-    TF_WITH_SMALL_M(m, term->m, sum_neighbours(level, block, &view, values, m));
+    /* In differences, so that huge couplings leave no rounding for weak data to answer for. */
+    TF_WITH_SMALL_M(m, term->m, tf_sum_neighbours(level, block, values, m, 1, view.sums));
     ptrdiff_t n_cells = term->n_cells;
     double total = 0;
     for (int k = 0; k < term->m; k++) {
@@ -213,7 +206,7 @@ double tf_apply(const tf_level *level, const double *values, int residual, doubl
 TF_VECTORIZED static void degrees_block(const tf_level *level, ptrdiff_t block, double *out,
                                         int thread) {
     block_view view = open_block(level, block, thread);
-    sum_neighbours(level, block, &view, out, 0);
+    tf_sum_neighbours(level, block, out, 0, 0, view.sums);
     memcpy(out + view.first, view.sums, view.size * sizeof(double));
 }
 

@@ -47,61 +47,62 @@ typedef double tf_four __attribute__((vector_size(32), aligned(8), may_alias));
     for (int next_ = 0, at; at = next_ < (length) - 4 ? next_ : (length) - 4, next_ < (length);    \
          next_ += 4)
 
-/* The sums of tf_pull for one run, over width ≤ 2 rows of values, and if asked over couplings. */
-TF_INLINE void tf_pull_run(const tf_link *links, int n_links, int length, const double *couplings,
-                           const double *values, ptrdiff_t n_cells, int width, double *degrees,
-                           double *pulls) {
+/* What a block's sums are taken over. values is (m, n_cells). */
+typedef struct {
+    const double *couplings, *values;
+    ptrdiff_t n_cells;
+    int m;
+    int centred; /* take each cell's own value from its neighbours', and leave the degree at 0 */
+} tf_pulling;
+
+/* The sums for one run from a cell on, over width ≤ 2 rows of values from a row on. */
+TF_INLINE void tf_pull_run(tf_pulling job, const tf_link *links, int n_links, ptrdiff_t cell,
+                           int length, int row, int width, double *sums) {
+    const double *one = job.values + row * job.n_cells, *two = one + job.n_cells;
+    double *pulls = sums + (1 + row) * TF_ROW;
+#define TF_SUM_LINKS(type, ITEM, at)                                                               \
+    type zero = {0}, degree = zero, first = zero, second = zero;                                   \
+    type own_one = job.centred && width > 0 ? ITEM(one + cell + at) : zero;                        \
+    type own_two = job.centred && width > 1 ? ITEM(two + cell + at) : zero;                        \
+    for (int k = 0; k < n_links; k++) {                                                            \
+        type coupling = ITEM(job.couplings + at + links[k].pair);                                  \
+        if (!job.centred) degree += coupling;                                                      \
+        if (width > 0) first += coupling * (ITEM(one + at + links[k].neighbour) - own_one);        \
+        if (width > 1) second += coupling * (ITEM(two + at + links[k].neighbour) - own_two);       \
+    }                                                                                              \
+    if (row == 0) ITEM(sums + at) = degree;                                                        \
+    if (width > 0) ITEM(pulls + at) = first;                                                       \
+    if (width > 1) ITEM(pulls + TF_ROW + at) = second
     if (length == 1) {
-        double degree = 0, first = 0, second = 0;
-        for (int k = 0; k < n_links; k++) {
-            double coupling = couplings[links[k].pair];
-            degree += coupling;
-            if (width > 0) first += coupling * values[links[k].neighbour];
-            if (width > 1) second += coupling * values[n_cells + links[k].neighbour];
-        }
-        if (degrees) degrees[0] = degree;
-        if (width > 0) pulls[0] = first;
-        if (width > 1) pulls[TF_ROW] = second;
-        return;
+        TF_SUM_LINKS(double, *, 0);
+    } else {
+        TF_EACH_FOUR(at, length) { TF_SUM_LINKS(tf_four, TF_FOUR, at); }
     }
-    TF_EACH_FOUR(at, length) {
-        tf_four degree = {0}, first = {0}, second = {0};
-        for (int k = 0; k < n_links; k++) {
-            tf_four coupling = TF_FOUR(couplings + at + links[k].pair);
-            degree += coupling;
-            if (width > 0) first += coupling * TF_FOUR(values + at + links[k].neighbour);
-            if (width > 1) second += coupling * TF_FOUR(values + n_cells + at + links[k].neighbour);
-        }
-        if (degrees) TF_FOUR(degrees + at) = degree;
-        if (width > 0) TF_FOUR(pulls + at) = first;
-        if (width > 1) TF_FOUR(pulls + TF_ROW + at) = second;
-    }
+#undef TF_SUM_LINKS
 }
 
-TF_INLINE void tf_pull_rows(const tf_link *links, int n_links, int length, const double *couplings,
-                            const double *values, ptrdiff_t n_cells, int m, double *sums) {
-    tf_pull_run(links, n_links, length, couplings, values, n_cells, m < 2 ? m : 2, sums, sums + TF_ROW);
-    for (int k = 2; k < m; k += 2) {
-        int row = k + 1 < m ? k : k - 1;
-        tf_pull_run(links, n_links, length, couplings, values + row * n_cells, n_cells, 2, NULL,
-                    sums + (1 + row) * TF_ROW);
-    }
+TF_INLINE void tf_pull_rows(tf_pulling job, const tf_link *links, int n_links, ptrdiff_t cell,
+                            int length, double *sums) {
+    tf_pull_run(job, links, n_links, cell, length, 0, job.m < 2 ? job.m : 2, sums);
+    for (int row = 2; row < job.m; row += 2)
+        tf_pull_run(job, links, n_links, cell, length, row + 1 < job.m ? row : row - 1, 2, sums);
 }
 
-/* For each cell of a block, sums[0] = Σ coupling and sums[1 + k] = Σ coupling · the neighbour's
- * value k. values is (m, n_cells), and sums is (1 + m, TF_ROW). */
-TF_INLINE void tf_pull(const tf_links *graph, ptrdiff_t block, const double *couplings,
-                       const double *values, ptrdiff_t n_cells, int m, double *sums) {
+/* For each cell of a block, sums[0] = Σ coupling, its degree, and sums[1 + k] = Σ coupling · the
+ * neighbour's value k. sums is (1 + m, TF_ROW). */
+TF_INLINE void tf_pull(tf_pulling job, const tf_links *graph, ptrdiff_t block, double *sums) {
     const tf_start *start = graph->starts + block;
     const tf_link *links = graph->links + start->link;
-    for (const tf_run *run = graph->runs + start->run, *end = graph->runs + start[1].run; run < end;
-         links += run->n_links, sums += run->length, run++) {
-        if (run->n_links == 4 && run->length > 1) { /* the inside of an image: held in registers */
+    const tf_run *run = graph->runs + start->run;
+    for (ptrdiff_t cell = start->cell, end = start[1].cell; cell < end; run++) {
+        const int length = run->length, n_links = run->n_links;
+        if (n_links == 4 && length > 1) { /* the inside of an image: held in registers */
             const tf_link held[4] = {links[0], links[1], links[2], links[3]};
-            tf_pull_rows(held, 4, run->length, couplings, values, n_cells, m, sums);
+            tf_pull_rows(job, held, 4, cell, length, sums);
         } else {
-            tf_pull_rows(links, run->n_links, run->length, couplings, values, n_cells, m, sums);
+            tf_pull_rows(job, links, n_links, cell, length, sums);
         }
+        links += n_links, sums += length, cell += length;
     }
 }
 

@@ -1,6 +1,7 @@
 """The order in which kernels hold a graph's cells and pairs: by colour, and close in memory."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +12,9 @@ from tunefield._core import colouring
 from tunefield._core.keys import BLOCK
 from tunefield._core.links import Links, find_runs, list_pairs, number_pairs
 from tunefield._core.products import Sparse
+from tunefield.graphs.lattices import Mask
 
-Mask = NDArray[np.bool_]
+_Colours = tuple[Indices, NDArray[np.intp], int]  # the order, each colour's size, and the cut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,12 +26,14 @@ class Arrangement:
         colour_blocks: (colours + 1,) the first block of each colour.
         links: Each cell's neighbours.
         mask: The lattice whose cells these are, or None.
+        cut: About how many cells part the graph in two, which governs a factor's fill-in.
     """
 
     order: Indices
     colour_blocks: Indices
     links: Links
     mask: Mask | None
+    cut: int
 
     @property
     def n_cells(self) -> int:
@@ -54,7 +58,8 @@ def arrange(
     one: Indices, other: Indices, n_cells: int, mask: Mask | None
 ) -> tuple[Arrangement, Indices]:
     """Return the arrangement of distinct pairs of cells, and the original number of each pair."""
-    order, colour_sizes = _colour_order(one, other, n_cells, mask)
+    colours = None if mask is None else _colour_lattice(one, other, mask)
+    order, colour_sizes, cut = colours or _colour_graph(one, other, n_cells)
     stops = np.cumsum(colour_sizes)
     cuts = [
         np.arange(stop - size, stop, BLOCK) for stop, size in zip(stops, colour_sizes, strict=True)
@@ -67,7 +72,7 @@ def arrange(
     number_pairs(blocks, table.indptr, numbers)
     pair_order[numbers] = table.data
     table.data = numbers
-    return Arrangement(order, colour_blocks, _links(blocks, table), mask), pair_order
+    return Arrangement(order, colour_blocks, _links(blocks, table), mask, cut), pair_order
 
 
 def adjacency(one: Indices, other: Indices, n_cells: int) -> sparse.csr_array:
@@ -89,29 +94,37 @@ def inverse(order: Indices) -> Indices:
     return places
 
 
-def _colour_order(
-    one: Indices, other: Indices, n_cells: int, mask: Mask | None
-) -> tuple[Indices, NDArray[np.intp]]:
-    if mask is not None:
-        # A checkerboard parts nearest neighbours. The second pattern parts cells two steps apart.
-        for steps, count in (([1] * mask.ndim, 2), (range(1, mask.ndim + 1), 2 * mask.ndim + 1)):
-            axes = np.ix_(
-                *(step * np.arange(n) % count for step, n in zip(steps, mask.shape, strict=True))
+def _colour_lattice(one: Indices, other: Indices, mask: Mask) -> _Colours | None:
+    # A checkerboard parts nearest neighbours. The second pattern parts cells two steps apart.
+    patterns = ([1] * mask.ndim, 2), (range(1, mask.ndim + 1), 2 * mask.ndim + 1)
+    for reach, (steps, count) in enumerate(patterns, 1):
+        phases = (step * np.arange(n) % count for step, n in zip(steps, mask.shape, strict=True))
+        grid = reduce(np.add.outer, (phase.astype(np.uint8) for phase in phases))
+        colours = (grid % count)[mask]
+        if not (colours[one] == colours[other]).any():
+            sections = (np.moveaxis(mask, axis, 0) for axis in range(mask.ndim))
+            cut = (
+                min(max(map(np.count_nonzero, slices)) for slices in sections)
+                if mask.ndim > 1
+                else 1
             )
-            colours = (sum(axis.astype(np.uint8) for axis in axes) % count)[mask]  # type: ignore[index]
-            if not (colours[one] == colours[other]).any():
-                return np.argsort(colours, kind="stable").astype(np.int32), np.bincount(colours)
+            order = np.argsort(colours, kind="stable").astype(np.int32)
+            return order, np.bincount(colours), reach * int(cut)
+    return None
+
+
+def _colour_graph(one: Indices, other: Indices, n_cells: int) -> _Colours:
     pattern = bind(adjacency(one, other, n_cells), ones=True)
     visits, colours = np.empty(n_cells, np.int32), np.empty(n_cells, np.int32)
     degrees = np.diff(pattern.indptr)
     scratch = np.empty(degrees.max() + 1, np.int32)
-    colouring.colour_breadth_first(pattern.indptr, pattern.indices, visits, colours, scratch)
+    cut = colouring.colour_breadth_first(pattern.indptr, pattern.indices, visits, colours, scratch)
     colours = colours.astype(np.min_scalar_type(colours.max()))  # for NumPy's radix sort
     order = visits[np.argsort(colours[visits], kind="stable")]
     # Nearby cells go by degree, so that the processor can foresee where their loops end.
     stretch = np.arange(n_cells) // BLOCK + colours[order]
     by_degree = np.argsort(stretch * len(scratch) + degrees[order], kind="stable")
-    return order[by_degree], np.bincount(colours)
+    return order[by_degree], np.bincount(colours), cut
 
 
 def _upper_table(places: Indices, one: Indices, other: Indices) -> sparse.csr_array:

@@ -37,13 +37,15 @@ class Chain:
         coefficients: (m, cells), overwritten by each step.
     """
 
-    def __init__(self, problem: Problem, key: Key, threads: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, key: Key, threads: int = 1, solver: str | None = None
+    ) -> None:
         self.problem, self.key, self.threads, self.iteration = problem, key, threads, 0
         self.keys = Keys(int(key[0]), int(key[1]))
         self.likelihood = problem.data.start(self.keys, threads)
         self.coefficients = self.likelihood.first_coefficients()
         self.conditional = Conditional(problem.layout, self.likelihood.term, self.keys, threads)
-        self.solver = SOLVERS[problem.solver](self.conditional)
+        self.solver = SOLVERS[solver or problem.solver](self.conditional)
         self.prior = Prior(problem.prior, self.conditional)
         scatter = math.exp(self.keys.take()[0] / 2**64 - 0.5)  # R-hat needs chains that differ
         self.prior.start(self.coefficients, self.noise_sd, scatter)

@@ -9,8 +9,8 @@ from tunefield._arrays import Indices
 from tunefield._core import colouring
 from tunefield._core.products import Sparse
 from tunefield.graphs.graph import edge_keys
-from tunefield.graphs.lattices import cell_numbers
-from tunefield.sampling.arrangement import Arrangement, Mask, adjacency, arrange, bind, inverse
+from tunefield.graphs.lattices import Mask, cell_numbers
+from tunefield.sampling.arrangement import Arrangement, adjacency, arrange, bind, inverse
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -33,9 +33,10 @@ class Factorization:
         if self._library is None:
             return
         self._is_legacy = not hasattr(self._library, "CholeskyFactor")  # scikit-sparse 0.4
-        with _one_thread():
+        with one_thread():
             if self._is_legacy:
-                self._factor = self._library.analyze(_legacy(pattern), mode="supernodal")
+                self._legacy = sparse.csc_matrix(pattern)
+                self._factor = self._library.analyze(self._legacy, mode="supernodal")
             else:
                 self._factor = self._library.CholeskyFactor(
                     pattern, lower=True, order="default", supernodal_mode="supernodal"
@@ -49,11 +50,12 @@ class Factorization:
             RuntimeError if self._library is None else self._library.CholmodNotPositiveDefiniteError
         )
         try:
-            with _one_thread():
+            with one_thread():
                 if self._library is None:
                     self._factor = _lu(matrix)
                 elif self._is_legacy:
-                    self._factor.cholesky_inplace(_legacy(matrix))  # type: ignore[union-attr]
+                    self._legacy.data = matrix.data
+                    self._factor.cholesky_inplace(self._legacy)  # type: ignore[union-attr]
                 else:
                     self._factor.factorize(matrix)  # type: ignore[union-attr]
         except failure as error:
@@ -62,7 +64,7 @@ class Factorization:
     def solve(self, right: Floats) -> Floats:
         """Return the last matrix's inverse times right, which is (rows, columns)."""
         factor: Any = self._factor
-        with _one_thread():
+        with one_thread():
             if self._library is None:
                 return factor.solve(right)
             if self._is_legacy:
@@ -70,10 +72,6 @@ class Factorization:
             # 0.5 calls a matrix nearly singular when its diagonal merely varies in scale.
             with warnings.catch_warnings(action="ignore", category=self._library.CholmodWarning):
                 return factor.solve(right)
-
-
-def _legacy(matrix: sparse.csc_array) -> sparse.csc_matrix:
-    return sparse.csc_matrix(matrix, copy=False)
 
 
 def _lu(lower: sparse.csc_array) -> Any:
@@ -100,12 +98,22 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+_holding = threading.local()
+
+
 @contextmanager
-def _one_thread() -> Iterator[None]:
-    """Hold BLAS and OpenMP to one thread. More would change the bits, and overrun the cores."""
+def one_thread() -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread. More would change the bits, and overrun the cores.
+
+    That takes longer than a small solve, but is free within another such block.
+    """
+    if getattr(_holding, "active", False):
+        yield
+        return
     with _lock, _blas().limit(limits=1):
-        levels = swap_active_levels(0)
+        levels, _holding.active = swap_active_levels(0), True
         try:
             yield
         finally:
             swap_active_levels(levels)
+            _holding.active = False

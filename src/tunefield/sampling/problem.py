@@ -67,8 +67,9 @@ class Problem:
         self.prior = PriorSettings.of(
             model, self.prior_graph, self.n_coefficients, self.data.design_scale
         )
-        self.solver, self.chain_bytes, self.step_seconds = choice.choose(solver, self)
-        self.step_seconds += self.n_cells * self.data.cell_seconds
+        self.solver, cost = choice.choose(solver, self)
+        self.chain_bytes = cost.bytes
+        self.step_seconds = cost.seconds + self.n_cells * self.data.cell_seconds
 
     @property
     def adds_baseline(self) -> bool:

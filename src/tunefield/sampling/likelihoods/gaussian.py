@@ -53,7 +53,7 @@ class GaussianData(Data):
         self.order = order
         self.total_residual = float(statistics.residual.sum())
         self.total_degrees = float(statistics.degrees.sum())
-        self.noise_prior = _noise_prior(statistics, model, self.total_degrees)
+        self.noise_prior = _noise_prior(statistics, model)
         self.cell_bytes = 0 if model.noise == "shared" else 16
         self.residual: Floats | None = None
         if model.noise != "shared":
@@ -185,15 +185,15 @@ def _merge_close(values: Floats) -> Floats:
     return merged
 
 
-def _noise_prior(statistics: Statistics, model: Model, degrees: float) -> tuple[float, float]:
+def _noise_prior(statistics: Statistics, model: Model) -> tuple[float, float]:
     """Return κ and ε. A map that fits exactly sends σ to 0 at ε = 0, so ε has a floor."""
-    fitted = np.einsum("cj,cj->", statistics.least_squares, statistics.least_squares)
-    level = statistics.design_scale * fitted / len(statistics.residual)
-    level += (
-        np.square(statistics.nuisance_fit[:4096]).mean() * 1e-8
-        if statistics.nuisance_fit.size
-        else 0
+    own = statistics.least_squares[:: len(statistics.residual) // 4096 + 1]
+    gram = statistics.gram.reshape(-1, own.shape[1], own.shape[1]).mean(axis=0)
+    mean_square = (
+        np.einsum("cj,jk,ck->", own, gram, own) / len(own) / max(statistics.degrees.max(), 1)
     )
-    scale = max(statistics.response_variance, 1e-8 * level) or 1.0
+    offsets = np.square(statistics.nuisance_fit[:4096]).sum(axis=1).mean()
+    # Constant responses have no variance, but rounding still scatters them by their size.
+    scale = max(statistics.response_variance, 1e-8 * mean_square, 1e-16 * offsets) or 1.0
     shape, given = model.noise_prior or (0.0, 1e-14 * scale)
     return shape, given or 1e-18 * scale

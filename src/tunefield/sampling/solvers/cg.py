@@ -43,5 +43,6 @@ class Gradients(Solver):
         if self.steps < 0:
             raise InputError(
                 f"Conjugate gradients did not reach their tolerance in {_MOST_STEPS:,} steps: the "
-                'smoothing is too strong for this operator. Use solver="cholesky" or "sweep".'
+                'smoothing is too strong for them. Use solver="sweep" or "cholesky", and give the '
+                "columns of the design similar sizes."
             )

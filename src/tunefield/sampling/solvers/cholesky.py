@@ -9,7 +9,7 @@ from tunefield._arrays import Floats, Indices
 from tunefield.errors import InputError
 from tunefield.sampling.arrangement import Arrangement, inverse
 from tunefield.sampling.conditional import Conditional
-from tunefield.sampling.factorization import Factorization
+from tunefield.sampling.factorization import Factorization, one_thread
 from tunefield.sampling.solvers.base import Solver
 
 
@@ -28,6 +28,7 @@ class Cholesky(Solver):
         self._factorization: Factorization | None = None
         self._degrees, self._residual = np.empty(arrangement.n_cells), np.empty_like(term.score)
 
+    @one_thread()
     def draw(self, coefficients: Floats, noise_sd: float) -> None:
         level, matrix = self.conditional.level, self._matrix
         if self._factorization is None:
@@ -42,7 +43,8 @@ class Cholesky(Solver):
             except np.linalg.LinAlgError:
                 raise InputError(
                     "The smoothing is so strong that rounding hides the data from a Cholesky "
-                    'factor. Use solver="sweep", or less smoothing.'
+                    'factor. Use solver="sweep" or less smoothing, and give the columns of the design '
+                    "similar sizes."
                 ) from None
             change = self._factorization.solve(self._residual[rows].reshape(-1, matrix.shape[0]).T)
             coefficients[rows] += change.T.reshape(-1, coefficients.shape[1])

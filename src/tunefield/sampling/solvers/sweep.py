@@ -1,6 +1,5 @@
 """The over-relaxed coloured sweep, with moves of whole groups where it would mix slowly."""
 
-import os
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +9,9 @@ from tunefield._core.multigrid import Stage
 from tunefield.sampling.conditional import Conditional
 from tunefield.sampling.solvers.base import Solver
 
-_STRONGEST_RELAXATION = float(os.environ.get("TF_A", 0.75))
-_GROUP_RELAXATION = float(os.environ.get("TF_G", 0.3))
-_LEAST_SHARE = float(os.environ.get("TF_S", 0.01))
-_MG_A = float(os.environ.get("TF_M", 0.5))
-_C = float(os.environ.get("TF_C", 2))
+# Moving groups triples an iteration's cost. It pays below about this share of the data.
+_LEAST_SHARE = 0.004
+_LEAST_SHARE_OF_OPERATORS = 0.01
 
 
 class Sweep(Solver):
@@ -28,7 +25,7 @@ class Sweep(Solver):
         super().__init__(conditional)
         n_coefficients = len(conditional.term.score)
         self.settings = np.zeros(n_coefficients + 1)
-        self._group_alphas = np.full(n_coefficients, -_GROUP_RELAXATION)
+        self._group_alphas = np.full(n_coefficients, -0.7)
 
     @cached_property
     def _stage(self) -> Stage | None:
@@ -42,41 +39,44 @@ class Sweep(Solver):
         conditional.level.relax(coefficients, self.settings[:-1], noise_sd, conditional.keys)
 
     def tune(self) -> None:
-        typical, weakest = data_shares(self.conditional)
+        is_pairwise = self.conditional.layout.to_couplings is None
+        least = _LEAST_SHARE if is_pairwise else _LEAST_SHARE_OF_OPERATORS
+        typical, weakest = data_shares(self.conditional, least)
         if self.conditional.term.is_full:
             typical[:] = typical.min()
-        moves_groups = weakest < _LEAST_SHARE
-        # Young's best factor, for a Jacobi iteration whose spectral radius is 1 - share.
-        alphas = 2 / (1 + np.sqrt(typical * (2 - typical))) - 1
-        alphas = np.minimum(alphas, _MG_A if moves_groups else _STRONGEST_RELAXATION)
-        self.settings = np.append(-alphas, moves_groups)
+        # Young's factor suits fixed weights. Redrawing them damps the sweep, so it can take more,
+        # up to where the squares of the coefficients and λ begin to mix worse.
+        young = np.maximum(2 / (1 + np.sqrt(typical * (2 - typical))) - 1, 0)
+        alphas = np.minimum(young + 0.5 * np.sqrt(young) * (1 - young), 0.88)
+        if weakest < least:
+            alphas = np.minimum(alphas, 0.55)
+        self.settings = np.append(-alphas, weakest < least)
 
 
-def data_shares(conditional: Conditional) -> tuple[Floats, float]:
-    """Return the data's share of the precision: each coefficient's, and that of a weak region."""
+def data_shares(conditional: Conditional, enough: float) -> tuple[Floats, float]:
+    """Return the data's share of the precision: each coefficient's, and that of a weak region.
+
+    The second is only a lower bound, once that is enough.
+    """
     term, layout, weights = conditional.term, conditional.layout, conditional.weights
-    sample = weights[:: max(len(weights) // 4096, 1) | 1]
+    sample = weights[:: len(weights) // 4096 | 1]
     # A high quantile stands for the mean, which the weights of a single coefficient lack.
-    weight = np.quantile(sample, 0.7) if len(sample) else 0.0
-    prior = weight * layout.mean_stiffness
-    diagonal = term.diagonal()
-    if not term.is_full and term.weight is None:
-        typical = diagonal[:, 0] / (diagonal[:, 0] + prior + 1e-300)
-        return typical, float(typical.min())
-    scale = np.ones(1) if term.weight is None else term.weight
+    prior = (_quantile(sample, 0.7) if len(sample) else 0) * layout.mean_stiffness + 1e-300
+    diagonal, scale = term.diagonal(), np.ones(1) if term.weight is None else term.weight
     own = (diagonal * scale).mean(axis=1) if term.is_full else diagonal[:, 0] * scale.mean()
-    # A few weak cells are held by their neighbours. Only a region of them is slow.
-    regions, sizes = (diagonal.min(axis=0) * scale)[None], np.ones((1, layout.n_cells))
-    for depth in range(2):
-        if regions.min() >= _LEAST_SHARE * prior * sizes.max() or not layout.coarsening(depth):
-            break
-        regions, sizes = (_sum_groups(layout, depth, array) for array in (regions, sizes))
-    weakest = float(np.quantile(regions / sizes, 0.002))
-    return own / (own + prior + 1e-300), weakest / (weakest + prior + 1e-300)
+    regions = diagonal.min(axis=0) * scale
+    weakest = regions.min()
+    if weakest < enough * prior and np.ptp(regions) > 0:
+        # A few weak cells are held by their neighbours. Only a region of them is slow.
+        sums = np.stack([regions, np.ones_like(regions)])
+        for depth in range(2):
+            if coarsening := layout.coarsening(depth):
+                sums, members = np.empty((2, coarsening.arrangement.n_cells)), sums
+                coarsening.members.multiply(members, sums, 1)
+        weakest = _quantile(sums[0] / sums[1], 0.002)
+    return own / (own + prior), float(weakest / (weakest + prior))
 
 
-def _sum_groups(layout, depth, values):
-    coarsening = layout.coarsening(depth)
-    out = np.empty((len(values), coarsening.arrangement.n_cells))
-    coarsening.members.multiply(values, out, 1)
-    return out
+def _quantile(values: Floats, fraction: float) -> float:
+    place = int(fraction * len(values))
+    return float(np.partition(values, place)[place])
