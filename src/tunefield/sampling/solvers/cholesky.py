@@ -43,8 +43,8 @@ class Cholesky(Solver):
             except np.linalg.LinAlgError:
                 raise InputError(
                     "The smoothing is so strong that rounding hides the data from a Cholesky "
-                    'factor. Use solver="sweep" or less smoothing, and give the columns of the design '
-                    "similar sizes."
+                    'factor. Use solver="sweep" or less smoothing, and give the columns of the '
+                    "design similar sizes."
                 ) from None
             change = self._factorization.solve(self._residual[rows].reshape(-1, matrix.shape[0]).T)
             coefficients[rows] += change.T.reshape(-1, coefficients.shape[1])
