@@ -50,18 +50,18 @@ cdef inline void factor(real_t *matrix, Py_ssize_t m, real_t *inverses) noexcept
         inverses[i] = 1 / max(matrix[i * m + i], 1e-14 * whole + 1e-200)
 
 
-cdef inline void solve(
-    const real_t *lower, const real_t *inverses, const real_t *row, Py_ssize_t m, real_t *out
+cdef inline void invert(
+    const real_t *lower, const real_t *inverses, Py_ssize_t m, real_t *out
 ) noexcept nogil:
-    cdef Py_ssize_t i, j
-    for i in range(m):
-        out[i] = row[i]
-        for j in range(i):
-            out[i] -= lower[i * m + j] * out[j]
+    """Overwrite out with the inverse of LDL', from its last row up."""
+    cdef Py_ssize_t i, j, k
+    cdef real_t total
     for i in range(m - 1, -1, -1):
-        out[i] *= inverses[i]
-        for j in range(i + 1, m):
-            out[i] -= lower[j * m + i] * out[j]
+        for j in range(m - 1, i - 1, -1):
+            total = inverses[i] if i == j else 0
+            for k in range(i + 1, m):
+                total -= lower[k * m + i] * out[k * m + j]
+            out[i * m + j] = out[j * m + i] = total
 
 
 def variance_falls(
@@ -74,31 +74,39 @@ def variance_falls(
     const real_t[::1] regional,
     const real_t[:, ::1] table,
     const Py_ssize_t[::1] places,
-    const real_t[:, ::1] rows,
+    const real_t[:, ::1] products,
     bint by_row,
     real_t[::1] out,
 ):
-    """Add to out each row's fall summed over places, or else each place's for a trial like the rows.
+    """Add to out each row's fall, summed over the places; or else each place's, for the one row.
+
+    products (m(m+1)/2, rows) holds each row's packed xx' in the basis, with twice the entries off
+    the diagonal.
 
     A cell's data have the precision weights·G. G is packed, or if that is None, basis and
     eigenvalues give it. regional·eigenvalues is the precision of the data around the cell, and
     stiffness is the prior's. table (points, 3) holds evenly spaced logarithms of the ratio of these
-    two, the neighbours' precision over the stiffness there, and S/C². rows are in the basis.
+    two, the neighbours' precision over the stiffness there, and S/C².
     """
-    cdef Py_ssize_t m = rows.shape[1], last = table.shape[0] - 1, at, cell, i, j, point
-    cdef real_t[:, ::1] work = np.zeros((2 * m + 3, m))
+    cdef Py_ssize_t m = basis.shape[0], n_rows = products.shape[1], last = table.shape[0] - 1
+    cdef Py_ssize_t at, cell, i, j, k, point, row
+    cdef real_t[:, ::1] work = np.zeros((2 * m + 2, m)), sums = np.zeros((2, n_rows))
     cdef real_t[::1] offsets = np.log(np.maximum(eigenvalues, 1e-300)) - table[0, 0]
     cdef real_t *matrix = &work[0, 0]
     cdef real_t *inverses = &work[2 * m, 0]
     cdef real_t *reach = &work[2 * m + 1, 0]
-    cdef real_t *solved = &work[2 * m + 2, 0]
+    cdef real_t *covariance = &work[m, 0]
+    cdef real_t *owns = &sums[0, 0]
+    cdef real_t *spreads = &sums[1, 0]
+    cdef real_t *falls
+    cdef const real_t *product
     cdef real_t density = 1 / (table[1, 0] - table[0, 0]), ratio, place, own, spread
     cdef bint is_full = packed is not None
     with nogil:
         for at in range(places.shape[0]):
             cell = places[at]
             if is_full:
-                turn(&packed[0, cell], packed.shape[1], &basis[0, 0], m, &work[m, 0], matrix)
+                turn(&packed[0, cell], packed.shape[1], &basis[0, 0], m, covariance, matrix)
             ratio = log(regional[cell] / (stiffness[cell] + 1e-200) + 1e-200)
             for i in range(m):
                 for j in range(i + 1):
@@ -112,14 +120,18 @@ def variance_falls(
                 matrix[i * m + i] += stiffness[cell] * own
                 reach[i] = table[point, 2] + place * (table[point + 1, 2] - table[point, 2])
             factor(matrix, m, inverses)
-            own = spread = 0
-            for j in range(rows.shape[0]):
-                solve(matrix, inverses, &rows[j, 0], m, solved)
-                for i in range(m):
-                    own += rows[j, i] * solved[i]
-                    spread += reach[i] * solved[i] * solved[i]
-                if by_row or j == rows.shape[0] - 1:
-                    out[j if by_row else at] += (
-                        precisions[cell] * spread / (1 + precisions[cell] * own)
-                    )
-                    own = spread = 0
+            invert(matrix, inverses, m, covariance)
+            for row in range(n_rows):
+                owns[row], spreads[row] = 1 / precisions[cell], 0
+            for i in range(m):
+                for j in range(i + 1):
+                    own, spread = covariance[i * m + j], 0
+                    for k in range(m):
+                        spread += covariance[i * m + k] * reach[k] * covariance[j * m + k]
+                    product = &products[i * (i + 1) // 2 + j, 0]
+                    for row in range(n_rows):
+                        owns[row] += own * product[row]
+                        spreads[row] += spread * product[row]
+            falls = &out[0 if by_row else at]
+            for row in range(n_rows):
+                falls[row] += spreads[row] / owns[row]

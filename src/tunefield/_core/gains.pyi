@@ -13,7 +13,7 @@ def variance_falls(
     regional: Floats,
     table: Floats,
     places: NDArray[np.intp],
-    rows: Floats,
+    products: Floats,
     by_row: bool,
     out: Floats,
 ) -> None: ...

@@ -2,12 +2,13 @@
 
 It needs each cell's block of the posterior covariance and of its square. A few draws would give
 them only noisily, so they come from a Gaussian that stands in for the posterior, with each edge at
-its typical weight. One multigrid solve finds how much data surround each cell. The cell's
+its typical weight. One rough solve finds how much data surround each cell. The cell's
 neighbours then count for what they would on a graph with that much data everywhere, which the
 graph's spectrum gives. The cell's own data enter exactly. Nothing here draws from the chain's keys.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +17,18 @@ from tunefield._arrays import Floats
 from tunefield._core.gains import variance_falls
 from tunefield._core.keys import Keys
 from tunefield._core.levels import Level
-from tunefield._core.multigrid import ConjugateGradients
+from tunefield._core.multigrid import ConjugateGradients, Stage
 from tunefield.sampling.chain import Chain
 from tunefield.sampling.conditional import Conditional, Term
 from tunefield.sampling.information import Information, information
 from tunefield.sampling.layout import Layout
 
-_SOLVE_STEPS = 3
+_TOLERANCE = 0.01
+_PLAIN_STEPS, _MULTIGRID_STEPS = 6, 3
 _LANCZOS_STEPS = 24
 _LEAST_PROBED = 4096  # entries of the random vectors that probe the spectrum
-_MOST_SUMMED = 4096  # cells over which a stimulus's effect is summed
+# A stimulus's effect is summed over these cells of a large map. No period of a lattice fits them.
+_SPREAD = np.sort(np.arange(2048) * (5**0.5 - 1) / 2 % 1)
 _LOG_RATIOS = np.linspace(-16, 10, 209)
 
 
@@ -37,46 +40,60 @@ class Advisor:
         term = Term(np.ones(1), np.zeros((1, n_cells)), np.ones(n_cells), varies=True)
         self._field = field = Conditional(layout, term, Keys(0, 0), threads)
         self._table = _neighbour_table(field)
-        level = Level(layout.arrangement, term, field.couplings, field.grounding, threads, True)
-        self._stage = field.stages(level)
-        self._method = ConjugateGradients(level, self._stage)
+        self._level = Level(
+            layout.arrangement, term, field.couplings, field.grounding, threads, True
+        )
+        self._plain = ConjugateGradients(self._level, None)
+
+    @cached_property
+    def _multigrid(self) -> tuple[Stage | None, ConjugateGradients]:
+        stage = self._field.stages(self._level)
+        return stage, ConjugateGradients(self._level, stage)
 
     def cell_falls(self, chain: Chain, places: NDArray[np.intp]) -> Floats:
         """Return the fall that one more average trial brings at each place, measured alone."""
         known = information(chain)
-        values, vectors = np.linalg.eigh(known.average_trial)
-        rows = (vectors * np.sqrt(np.maximum(values, 0))).T
-        return self._falls(chain, known, places, rows, by_row=False)
+        return self._falls(chain, known, places, known.average_trial[None], by_row=False)
 
     def stimulus_falls(
         self, chain: Chain, places: NDArray[np.intp], design: Floats, nuisance: Floats
     ) -> Floats:
         """Return the fall that each row of a design brings, summed over the places."""
         known, count = information(chain), len(places)
-        if count > _MOST_SUMMED:
-            places = np.random.default_rng(0).choice(places, _MOST_SUMMED, replace=False)
+        if count > len(_SPREAD):
+            places = places[(_SPREAD * count).astype(np.intp)]
         rows = design - nuisance @ known.nuisance_slope(places) if nuisance.size else design
         rows = rows if known.rotation is None else rows @ known.rotation
-        return self._falls(chain, known, places, rows, by_row=True) * (count / len(places))
+        squares = rows[:, :, None] * rows[:, None]
+        return self._falls(chain, known, places, squares, by_row=True) * (count / len(places))
 
     def _falls(
-        self, chain: Chain, known: Information, places: NDArray[np.intp], rows: Floats, by_row: bool
+        self,
+        chain: Chain,
+        known: Information,
+        places: NDArray[np.intp],
+        squares: Floats,
+        by_row: bool,
     ) -> Floats:
+        """squares is (rows, m, m), the xx' of each row."""
         term, field = known.term, self._field
         assert term.weight is not None
-        eigenvalues, basis = np.linalg.eigh(known.mean_gram)
-        if not term.is_full:
-            eigenvalues, basis = term.gram, np.eye(len(basis))
+        m = len(known.mean_gram)
+        eigenvalues, basis = (
+            np.linalg.eigh(known.mean_gram) if term.is_full else (term.gram, np.eye(m))
+        )
+        doubled = basis.T @ squares @ basis * (2 - np.eye(m))
+        products = np.ascontiguousarray(doubled[:, np.tri(m, dtype=bool)].T)
         chain.prior.typical_weights(chain.noise_sd, field.weights)
         field.couple()
         stiffness = np.empty_like(term.weight)
         field.level.degrees(stiffness)
         regional = self._regional(term.diagonal().mean(axis=0) * term.weight, stiffness)
-        falls = np.zeros(len(rows) if by_row else len(places))
+        falls = np.zeros(len(squares) if by_row else len(places))
         variance_falls(
             term.gram if term.is_full else None, np.ascontiguousarray(basis), eigenvalues,
             term.weight, known.precisions, stiffness, regional / eigenvalues.mean(), self._table,
-            places, rows @ basis, by_row, falls,
+            places, products, by_row, falls,
         )  # fmt: skip
         return falls * chain.noise_sd**2
 
@@ -85,9 +102,12 @@ class Advisor:
         term, sums = self._field.term, np.zeros((1, len(own)))
         np.copyto(term.weight, own)
         term.score.fill(1)
-        if self._stage is not None:
-            self._stage.refresh(True)
-        self._method.solve(sums, 1e-8 * len(own) / own.mean(), _SOLVE_STEPS - 1)
+        limit = _TOLERANCE**2 * len(own) / own.mean()
+        if self._plain.solve(sums, limit, _PLAIN_STEPS) < 0:
+            stage, method = self._multigrid
+            if stage is not None:
+                stage.refresh(True)
+            method.solve(sums, limit, _MULTIGRID_STEPS)
         return 1 / np.fmax(sums[0], 1 / (own + stiffness + 1e-200))
 
 

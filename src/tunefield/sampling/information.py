@@ -1,4 +1,4 @@
-"""What each cell's trials have said so far, and what one more would, as if noise were independent."""
+"""What each cell's trials have said, and what one more would, as if noise were independent."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ def information(chain: Chain) -> Information:
     """Return what the data say in a chain's present state."""
     problem, data = chain.problem, chain.problem.data
     m, n_cells = chain.coefficients.shape
-    rows, columns = np.tril_indices(m)
+    rows, columns = np.nonzero(np.tri(m))
     if isinstance(data, GaussianData):
         gram, multiplicity, rotation = data.gram, data.multiplicity, data.rotation
         degrees, variances = data.total_degrees, chain.cell_variances
@@ -83,7 +83,7 @@ def _count_precisions(problem: Problem, dispersion: float) -> Floats:
     is_seen = ~np.isnan(observations.responses)
     exposure = is_seen * (1.0 if observations.exposure is None else observations.exposure)
     totals = np.array([np.nansum(observations.responses, 1), exposure.sum(1), is_seen.sum(1)])
-    totals += (totals.sum(axis=1, keepdims=True) + [[0.5], [1], [0]]) / totals[2].sum()
+    totals += (totals.sum(axis=1, keepdims=True) + np.array([[0.5], [1], [0]])) / totals[2].sum()
     counts, exposures, n_trials = totals[:, problem.order]
     if problem.model.likelihood == "binomial":
         return counts / n_trials * (1 - counts / exposures)

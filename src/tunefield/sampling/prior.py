@@ -144,12 +144,15 @@ class Prior:
         conditional.couple()
 
     def typical_weights(self, noise_sd: float, out: Floats) -> None:
-        """Overwrite out with each edge's 1 / E[τ²] given the map, or E[1/τ²] for Student edges."""
+        """Overwrite out with roughly the geometric mean of each edge's weight, given the map.
+
+        A sheet of random couplings pulls as an even one of their geometric mean does.
+        """
         np.multiply(self._jumps, self.smoothing / noise_sd / self.jump_scale, out=out)
-        if self.settings.tail:
-            out *= out
-        out += 1
-        np.divide((self.settings.tail or 1) * self.smoothing**2, out, out=out)
+        if tail := self.settings.tail:
+            np.divide(max(tail - 1, tail / 2) * self.smoothing**2, out * out + 1, out=out)
+        else:
+            np.divide(self.smoothing**2, np.add(out, 0.4, out=out), out=out)
 
     def rescale_noise(self, law: ScaleLaw, noise_sd: float) -> float:
         """Return a draw of the factor on σ, given the rest of its law.
