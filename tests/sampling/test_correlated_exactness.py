@@ -1,4 +1,4 @@
-"""Correlated noise against importance sampling of the posterior, written out as dense formulas.
+"""Correlated noise and `observe`, against importance sampling of the posterior in dense formulas.
 
 The formulas integrate out all that the sampler draws as a help: the factors, the loadings'
 precision, the nuisance, the edge weights and the missing values.
@@ -15,7 +15,7 @@ from tunefield.sampling.likelihoods import factors
 
 GRAPH = tf.graphs.from_edges([(0, 1), (1, 2), (0, 2)], 3)
 LAPLACIAN = (3 * np.eye(3) - 1) / 2  # with a mean diagonal of 1
-PRIOR = factors.LoadingPrior(rate=1.5, ridge=0.9)
+PRIOR = factors.LoadingPrior(rate=1.5, ridge=2.7)
 N_TRIALS = 8
 GROUPS = np.array([0, 0, 1, 0, 0, 1, 1, 0])
 
@@ -31,6 +31,7 @@ class Case:
     missing: bool = False
     own_designs: bool = False
     solver: str = "sweep"
+    first_trials: int = N_TRIALS  # the others arrive through observe
 
     def __post_init__(self):
         rng = np.random.default_rng(1)
@@ -52,20 +53,20 @@ class Case:
             noise_prior=(4, 2),
             smoothing_prior=(3, 2),
         )
-        fit = tf.fit(
-            self.responses, self.design, GRAPH, nuisance=self.columns, groups=GROUPS, model=model,
-            draws=n_draws, warmup=100, chains=1, keep=slice(None), solver=self.solver, threads=1,
-            rng=0,
+        first = slice(0, self.first_trials)
+        sampler = tf.Sampler(
+            self.responses[:, first], self.design[:, first], GRAPH, nuisance=self.columns[first],
+            groups=GROUPS[first], model=model, warmup=20, solver=self.solver, threads=1, rng=0,
         )  # fmt: skip
-        trace = {name: values[0] for name, values in fit.trace.items()}
-        zeros = np.zeros(n_draws)
-        return statistics(
-            trace["coefficients"],
-            trace["noise_sd"],
-            trace["smoothing"],
-            trace.get("autocorrelation", zeros),
-            trace.get("shared_noise_sd", zeros),
-        )
+        for trial in range(self.first_trials, N_TRIALS):
+            sampler.step()
+            cells = np.flatnonzero(~np.isnan(self.responses[:, trial]))[::-1]
+            design = self.design[cells, trial, None] if self.own_designs else self.design[0, trial]
+            sampler.observe(self.responses[cells, trial], design, cells, groups=GROUPS[trial])
+        states = [sampler.step() for _ in range(100 + n_draws)][100:]
+        names = "noise_sd", "smoothing", "autocorrelation", "shared_noise_sd"
+        scalars = np.array([[state.scalars.get(name, 0) for name in names] for state in states])
+        return statistics(np.array([state.coefficients for state in states]), *scalars.T)
 
     def unpack(self, points):
         """The loadings are lower triangular with a positive diagonal, which fixes their basis."""
@@ -92,7 +93,7 @@ class Case:
         total += np.log1p(-(rho**2)) - (6 * np.log(scales) + 2 / scales**2).sum(axis=1)
         if self.k:
             scaled = loadings / sd[:, None, None]
-            scatter = scaled.mT @ (LAPLACIAN + PRIOR.ridge / 3 * np.eye(3)) @ scaled
+            scatter = scaled.mT @ (LAPLACIAN + PRIOR.ridge / 9 * np.eye(3)) @ scaled
             volume = np.linalg.slogdet(scatter + PRIOR.rate * np.eye(self.k))[1]
             total -= 3 * self.k * np.log(sd) + (3 + self.k) / 2 * volume
             diagonal = np.diagonal(loadings, axis1=1, axis2=2)
@@ -136,13 +137,14 @@ CASES = {
     "ar": Case(m=2, autoregressive=True, nuisance=True, solver="cholesky"),
     "ar-gaps": Case(autoregressive=True, missing=True, own_designs=True, smoothing=1.5),
     "factor": Case(k=1, per_cell=True, nuisance=True, missing=True),
-    "both": Case(k=2, autoregressive=True, missing=True),
+    "both-observed": Case(k=2, autoregressive=True, missing=True, first_trials=6),
+    "observed": Case(m=2, per_cell=True, nuisance=True, missing=True, first_trials=3),
+    "observed-by-all": Case(m=2, nuisance=True, first_trials=4, solver="cg"),
 }
 
 
-@pytest.mark.filterwarnings("ignore::tunefield.errors.FitWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_chain_matches_the_dense_posterior(name, monkeypatch):
     monkeypatch.setattr(factors, "LOADING_PRIOR", PRIOR)
     case = CASES[name]
-    assert worst_gap(chain_means(case.chain(6000)), case.answer(1 << 15)) < 4
+    assert worst_gap(chain_means(case.chain(4000)), case.answer(1 << 15)) < 4

@@ -15,6 +15,7 @@ class State:
     def __init__(self, chain: Chain) -> None:
         problem = chain.problem
         self._scalars = chain.iteration, chain.noise_sd, chain.smoothing
+        self._further = chain.likelihood.traced()
         self._orders = problem.order, problem.edge_order
         self._rotation = problem.rotation
         # These are the chain's own until `_detach`, so a state that nobody keeps costs nothing.
@@ -44,6 +45,11 @@ class State:
     def smoothing(self) -> float:
         """λ."""
         return self._scalars[2]
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        """All that a fit traces, by name: σ, λ, and any of the model's own, such as its ρ."""
+        return {"noise_sd": self.noise_sd, "smoothing": self.smoothing, **self._further}
 
     @cached_property
     def coefficients(self) -> Floats:

@@ -28,10 +28,14 @@ _POWER_STEPS = 8
 
 @dataclass(frozen=True)
 class LoadingPrior:
-    """Both numbers only keep the prior proper. ridge is per unit of D's nullity / cells."""
+    """Both numbers only keep the prior proper.
+
+    ridge is for a graph without edges. It falls with the square of the components' mean size, so
+    that it does not cap how even a strong factor can be.
+    """
 
     rate: float = 1e-5
-    ridge: float = 1e-2
+    ridge: float = 0.1
 
 
 LOADING_PRIOR = LoadingPrior()
@@ -51,7 +55,7 @@ class SharedNoise:
         self.series, self.factors, self.loadings = series, factors, loadings
         layout, (k, n_cells) = own.layout, loadings.shape
         self.stiffness = np.ones(k)
-        self._ridge = LOADING_PRIOR.ridge * max(nullity, 1) / n_cells
+        self._ridge = max(LOADING_PRIOR.ridge * (max(nullity, 1) / n_cells) ** 2, 1e-12)
         term = Term(np.ones(1), np.zeros((1, n_cells)), np.ones(n_cells), varies=True)
         self._field = field = Conditional(layout, term, own.keys, own.threads)
         field.weights[:] = 1 / (layout.mean_stiffness or 1)
