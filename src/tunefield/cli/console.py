@@ -11,7 +11,9 @@ import numpy as np
 from tunefield.designs import Design
 from tunefield.io._files import listing
 from tunefield.io.recording import Recording
+from tunefield.posterior.tuning import cell_noise
 from tunefield.report.methods import counted
+from tunefield.report.sections import WARNING
 from tunefield.workflow import Prepared
 from tunefield.workflow.settings import SETTING_NAMES
 
@@ -91,18 +93,21 @@ def say_prepared(prepared: Prepared, told: Iterable[str]) -> None:
 
 
 def say_fitted(fit: "Fit") -> None:
-    """Print the model, the sampler's health, and what the fit gained."""
+    """Print the model and why, the sampler's health, what the fit gained, and any warnings."""
     chains, draws = fit.trace["noise_sd"].shape
-    say("Model", model_words(fit.model))
+    choice = fit.metadata.get("choice") or {}
+    reasons = choice.get("reasons") or []
+    findings = [text for text in choice.get("statements", ()) if text not in reasons]
+    say("Model", *reasons or [model_words(fit.model)])
     run = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}, by the {fit.solver} solver."
-    levels = (
-        f"Noise sd {fit.trace['noise_sd'].mean():.3g}, "
-        f"smoothing {fit.trace['smoothing'].mean():.3g}."
-    )
+    levels = f"Smoothing {np.median(fit.trace['smoothing']):.3g}"
+    if (noise := cell_noise(fit)) is not None:
+        levels += f", {'median ' * bool(np.ptp(noise))}noise sd {np.median(noise):.3g}"
     verdict = "Converged." if fit.diagnostics.converged else "Not converged."
-    say("Sampled", f"{run} {levels} {verdict}")
-    say("Warning", *fit.diagnostics.warnings)
-    say("Gain", *(fit.metadata.get("choice") or {}).get("statements", ()))
+    say("Sampled", f"{run} {levels}. {verdict}")
+    say("Gain", *(text for text in findings if not text.startswith(WARNING)))
+    cautions = [text.removeprefix(WARNING) for text in findings if text.startswith(WARNING)]
+    say("Warning", *fit.diagnostics.warnings, *(text[0].upper() + text[1:] for text in cautions))
 
 
 def model_words(model: object) -> str:

@@ -75,12 +75,12 @@ def curve(
 
 
 def traces(fit: "Fit", *, cells: int = 2) -> "Figure":
-    """Draw each chain's draws of the noise, the smoothing and a coefficient of some kept cells.
+    """Draw each chain's draws of the model's numbers, and of a coefficient of some kept cells.
 
     Chains that have converged overlap, with no drift.
     """
     check_fit(fit)
-    series = {"noise sd": fit.trace["noise_sd"], "smoothing": fit.trace["smoothing"]}
+    series = {name.replace("_", " "): draws for name, draws in fit.trace.items() if draws.ndim == 2}
     name = literal(curves.coefficient_names(fit)[0])
     count = min(whole_number(cells, "cells", minimum=0), len(fit.kept_cells))
     for k in np.linspace(0, len(fit.kept_cells) - 1, count).astype(int):

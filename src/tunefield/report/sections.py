@@ -16,6 +16,7 @@ from tunefield.report.methods import counted
 if TYPE_CHECKING:
     from tunefield.posterior.fit import Fit
 
+WARNING = "Warning: "  # how a comparison's cautions begin
 _QUANTITIES = {"noise_sd": "Noise σ", "smoothing": "Smoothing λ", "coefficients": "Coefficients"}
 
 
@@ -61,7 +62,7 @@ def summary(fit: "Fit", summaries: Findings) -> str:
 def evidence(fit: "Fit") -> str:
     """Return the section on what the fit gained, or nothing if no comparison was made."""
     choice = fit.metadata.get("choice") or {}
-    statements = choice.get("statements") or []
+    statements = [str(text) for text in choice.get("statements") or []]
     rows = [
         (str(row["method"]), float(row["error"]))
         for row in choice.get("table") or []
@@ -79,9 +80,13 @@ def evidence(fit: "Fit") -> str:
             for method, error in rows
         ]
         table = _table(["Method", "Error", "Excess over the best"], cells)
+    cautions = [text for text in statements if text.startswith(WARNING)]
+    findings = [text for text in statements if text not in cautions]
+    findings.sort(key=lambda text: text in choice.get("reasons", ()))  # the answer comes first
+    words = _list(findings, "statements") + _list(cautions, "warnings")
     return (
         '<section id="evidence" class="card"><h2>Did sharing between neighbours help?</h2>'
-        f'<div class="halves">{_list(statements, "statements")}{table}</div></section>'
+        f'<div class="halves"><div>{words}</div>{table}</div></section>'
     )
 
 
@@ -95,14 +100,14 @@ def diagnostics(fit: "Fit") -> str:
     else:
         words = "Do not rely on these intervals yet. Run again with more draws."
     rows = [
-        f"<tr><th>{escape(_QUANTITIES.get(name, name))}</th><td>{_figure(rhat, '.3f')}</td>"
+        f"<tr><th>{escape(_quantity(name))}</th><td>{_figure(rhat, '.3f')}</td>"
         f"<td>{_figure(checks.ess.get(name), ',.0f')}</td></tr>"
         for name, rhat in checks.rhat.items()
     ]
     traces = [
-        _trace(_QUANTITIES[name], fit.trace[name])
-        for name in ("noise_sd", "smoothing")
-        if np.ptp(fit.trace[name]) > 0
+        _trace(escape(_quantity(name)), draws)
+        for name, draws in fit.trace.items()
+        if draws.ndim == 2 and np.ptp(draws, axis=1).any()
     ]
     if fit.trace["coefficients"].size:
         traces.append(_trace("One coefficient", fit.trace["coefficients"][:, :, 0, 0]))
@@ -155,6 +160,10 @@ def _flattened(record: dict[str, Any], prefix: str) -> Iterable[tuple[str, str]]
                 else json.dumps(value, default=str, ensure_ascii=False)
             )
             yield f"{prefix}{name}", text if len(text) <= 2000 else text[:2000] + " …"
+
+
+def _quantity(name: str) -> str:
+    return _QUANTITIES.get(name, name.replace("_", " ").capitalize())
 
 
 def _figure(value: float | None, style: str) -> str:
