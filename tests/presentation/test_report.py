@@ -118,6 +118,7 @@ def test_the_methods_follow_the_fit():
     for fact in ("120 cells", "θ, 2θ", "each cell's own", "2 chains of 200 draws", "seed 0"):
         assert fact in paragraph
     assert f"median {np.median(fit.trace['smoothing']):.3g}" in paragraph
+    assert "Further settings" not in paragraph  # every field of the model has its sentence
     assert "Student" in methods(replace(fit, model=tf.Model(edge="student")))
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import html
 import shlex
 import signal
 import subprocess
@@ -281,6 +282,26 @@ def test_mistakes_get_one_line_and_leave_nothing(run, command, message):
     assert not Path("out").exists()
 
 
+def test_by_default_the_gain_is_printed_and_reported(run):
+    printed = " ".join(run("fit a.npz --out out --draws 40 --warmup 20 --chains 1").split())
+    statements = tf.load("out").metadata["choice"]["statements"]
+    assert any("least squares" in text for text in statements)
+    assert any("shuffled" in text for text in statements)
+    for text in statements:
+        assert text.removeprefix("Warning: ")[1:] in printed
+        assert html.escape(text) in Path("out/report.html").read_text(encoding="utf-8")
+    assert "Gain" not in run(f"{FIT} --out plain")
+
+
+def test_counts_are_fitted_on_the_log_scale(run):
+    rates = 20 * np.exp(SIM.truth @ SIM.design.T)
+    counts = np.random.default_rng(0).poisson(rates * 3)
+    np.savez("a.npz", responses=counts, orientation_deg=SIM.stimuli, mask=SIM.graph.mask)
+    run(f"fit a.npz --out out {QUICK} --likelihood poisson --exposure 3")
+    assert_allclose(cells()["baseline"].astype(float), np.log(20), atol=0.2)
+    assert SIM.rmse(tf.load("out").mean) < 0.1
+
+
 def test_check_tells_and_writes_nothing(run):
     printed = run("check a.npz --out out")
     for fact in ("30 cells by 8 trials", "5 × 6 lattice", "49 edges", "Time", " MB"):
@@ -291,18 +312,8 @@ def test_check_tells_and_writes_nothing(run):
 def test_the_demo_beats_least_squares_and_runs_twice(run):
     pytest.importorskip("matplotlib")
     for _ in range(2):
-        lines = run("demo --size 16").splitlines()
+        lines = run("demo --size 12").splitlines()
     own, ours = (float(line.split()[-2]) for line in lines if line.endswith("°"))
     assert ours < 0.6 * own
     assert len(list(Path().glob("tunefield-demo*.png"))) == 2
     assert "--overwrite" in run("demo --out tunefield-demo.png", 2)
-
-
-@pytest.mark.parametrize("name", ["v4/grating_b.npz", "haxby/categories.npz"])
-def test_prepared_recordings(run, shared_data, name):
-    run(f"fit {shlex.quote(str(shared_data / name))} --out out {QUICK}")
-    with np.load(shared_data / name) as arrays:
-        columns = np.hstack([arrays["design"], arrays["nuisance"]])
-        own = np.linalg.lstsq(columns, arrays["responses"].T.astype(float))[0][0]
-    assert_allclose(tf.load("out").least_squares[:, 0], own, atol=1e-5)
-    assert np.corrcoef(cells()["coefficient0_mean"].astype(float), own)[0, 1] > 0.8

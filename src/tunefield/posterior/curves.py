@@ -192,7 +192,8 @@ def _winners(fit: "Fit", rows: Floats) -> Iterator[tuple[slice, Any, Any]]:
     cells, every = np.arange(len(fit.mean)), np.eye(fit.mean.shape[1])
     stored = estimates.has_draws(fit)
     rows32 = rows.T.astype(np.float32)
-    for part in estimates.chunks(len(cells), len(rows) * _PEAK_POINTS):
+    count = estimates.MOST_DRAWS if stored else _PEAK_POINTS
+    for part in estimates.chunks(len(cells), len(rows) * count):
         draws: NDArray[np.floating]
         if stored:
             draws = estimates.stored_draws(fit, cells[part], every)

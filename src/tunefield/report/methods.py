@@ -92,6 +92,7 @@ def _noise(model: dict[str, Any]) -> str:
     """Describe the likelihood, taking the fields that it covers out of model."""
     likelihood, noise = model.pop("likelihood", "gaussian"), model.pop("noise")
     prior, cell_prior = model.pop("noise_prior"), model.pop("cell_noise_prior")
+    dispersion, baseline_prior = model.pop("dispersion"), model.pop("baseline_prior")
     if likelihood == "gaussian":
         priors = "a weak prior on σ²" if prior is None else f"σ² ~ InvGamma{_numbers(prior)}"
         if noise != "shared":
@@ -101,6 +102,14 @@ def _noise(model: dict[str, Any]) -> str:
         name = "Poisson" if likelihood == "poisson" else str(likelihood).replace("_", " ")
         link = "logit" if likelihood in ("binomial", "bernoulli") else "log"
         sentence = f"Responses had a {name} likelihood with a {link} link, and σ was 1."
+        if likelihood == "negative-binomial":
+            how = "sampled" if dispersion is None else f"fixed at {dispersion:g}"
+            sentence += f" The dispersion was {how}."
+        stated = "a weak normal prior" if baseline_prior is None else "a normal prior"
+        stated += (
+            "" if baseline_prior is None else " of mean {:g} and sd {:g}".format(*baseline_prior)
+        )
+        sentence += f" Baselines had {stated}."
     if factors := model.pop("factors", 0):
         sentence += f" Noise shared between cells was modelled by {counted(factors, 'factor')}."
     if model.pop("autoregressive", False):

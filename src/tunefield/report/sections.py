@@ -75,7 +75,7 @@ def evidence(fit: "Fit") -> str:
         rows.sort(key=lambda row: row[1])
         best, span = rows[0][1], (rows[-1][1] - rows[0][1]) or 1
         cells = [
-            f'<tr><th>{escape(method)}</th><td>{error:.5g}</td><td class="bar">'
+            f'<tr><th>{escape(method)}</th><td>{error:#.6g}</td><td class="bar">'
             f'<i style="width:{100 * (error - best) / span:.1f}%"></i></td></tr>'
             for method, error in rows
         ]

@@ -10,6 +10,7 @@ from tunefield.workflow.preparation import Prepared
 from tunefield.workflow.run import run_keywords
 
 _CHOICE_COST = 2.0  # of choosing a model, in fits
+_COMPARISON_SECONDS = 3.0  # it looks at part of a large map, so it grows little with size
 _WRITING_SECONDS_PER_COEFFICIENT = 1.5e-5
 _WRITING_BYTES_PER_COEFFICIENT = 520
 _PROGRAM_SECONDS, _PROGRAM_BYTES = 2.0, 150e6
@@ -45,6 +46,7 @@ def expected_cost(prepared: Prepared) -> Cost:
     size, most_draws = graph.n_cells * observations.n_coefficients, plan.targets(problem)[-1]
     sampling = plan.seconds(problem) * (1 + _CHOICE_COST * (model == "auto"))
     seconds = _PROGRAM_SECONDS + sampling + _WRITING_SECONDS_PER_COEFFICIENT * size
+    seconds += _COMPARISON_SECONDS * prepared.settings.compares
     needs = memory_needs(observations, graph, plan, problem)
     working = max(needs["chains"], _WRITING_BYTES_PER_COEFFICIENT * size)
     return Cost(

@@ -76,9 +76,9 @@ def run_fit(
 
 def _add_comparison(fit: "Fit", prepared: Prepared) -> None:
     """Record what the fit gained, if that is asked for. A finished fit is never lost to it."""
-    options, asked = run_keywords(prepared), prepared.settings.compare
-    if not (options["model"] == "auto" if asked is None else asked):
+    if not prepared.settings.compares:
         return
+    options = run_keywords(prepared)
     try:
         tunefield.compare(
             prepared.recording.responses,

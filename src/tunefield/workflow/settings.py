@@ -135,6 +135,8 @@ class Settings:
     normalization: str | None = _model(*_words("rank", "edges"), "of the prior")
     likelihood: str | None = _model(
         *_words("gaussian", "poisson", "negative-binomial", "binomial"), "of the responses")
+    dispersion: float | None = _model(number, "PHI", "of a negative binomial (default: sampled)")
+    baseline_prior: Numbers = _model(_PAIR, ("MEAN", "SD"), "of a cell's log rate or log odds")
     factors: int | None = _model(whole, "N", "noise sources that the cells share on each trial")
     autoregressive: bool | None = _model(truth, None, "noise is AR(1) within each run")
     noise_prior: Numbers = _model(_PAIR, ("SHAPE", "SCALE"), "of the noise variance")
@@ -210,6 +212,11 @@ class Settings:
     def are_counts(self) -> bool:
         """Whether the responses are counts, and so are summed over frames and never rescaled."""
         return self.likelihood not in (None, "gaussian")
+
+    @property
+    def compares(self) -> bool:
+        """Whether to measure the fit's gain, which by default goes with choosing the model."""
+        return self.chosen_model() == "auto" if self.compare is None else self.compare
 
     def chosen_model(self) -> Model | str:
         """Return the Model that the settings state, or "auto" if they state none."""
