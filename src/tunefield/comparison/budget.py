@@ -8,7 +8,7 @@ from tunefield.observations import Observations
 
 _PILOTS = 14  # a search's usual cost, in pilots of first order
 _WARMUPS = 4  # the search may cost this many warm-ups. A default fit costs 3 or more.
-_SHORTEST, _USUAL, _LONGEST = 45, 120, 280
+_SHORTEST, _USUAL, _LONGEST = 45, 120, 320
 _LEAST_CELLS, _MOST_CELLS, _MOST_RESPONSES = 2048, 32_768, 8_000_000
 MOST_FOLDS = 5
 
@@ -34,6 +34,11 @@ class Budget:
         enough = min(self.work / _USUAL, _MOST_CELLS) / n_cells
         return int(np.clip(enough, 2 if n_cells < _LEAST_CELLS else 1, MOST_FOLDS))
 
-    def length(self, n_cells: int, n_folds: int) -> int:
-        """Return the iterations of a pilot on one fold."""
-        return int(np.clip(self.work / (n_cells * max(n_folds, 1)), _SHORTEST, _LONGEST))
+    def affords(self, slowdown: float, n_cells: int, n_folds: int, length: int) -> bool:
+        """Return whether a pilot that is slowdown times slower costs well under a usual search."""
+        return slowdown * n_cells * n_folds * length <= 0.6 * _PILOTS * self.work
+
+    def length(self, n_cells: int, n_folds: int, is_slow: bool) -> int:
+        """Return the iterations of a pilot on one fold. Slow models get fewer."""
+        length = min(self.work / (n_cells * max(n_folds, 1)), _LONGEST)
+        return int(max(length / 4 if is_slow else length, _SHORTEST))

@@ -7,7 +7,7 @@ import numpy as np
 from tunefield.comparison import residuals, wording
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.patches import sample_map
-from tunefield.comparison.scoring import Judge, trial_folds
+from tunefield.comparison.scoring import Judge, is_plain, trial_folds
 from tunefield.comparison.search import Search
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
@@ -44,12 +44,11 @@ def choose_model(
         return Model(), wording.no_choice(wording.CORRELATED, correlations)
     else:
         folds = trial_folds(*sample, budget.folds(n_cells))
-    length = budget.length(n_cells, len(folds))
-    judge = Judge(*sample, folds, key=pilot_key(key), length=length, threads=threads)
-    search = Search(judge, statistics, graph)
+    judge = Judge(*sample, folds, key=pilot_key(key), budget=budget, threads=threads)
+    search = Search(judge, statistics, graph, correlations)
     try:
         model = search.run()
-        if model.order == 2 and (folds or judge.graph is not graph):
+        if (model.order == 2 and judge.graph is not graph) or not is_plain(model):
             Problem(observations, graph, model, "sweep")  # the rest of the map may not allow it
     except InputError:
         return Model(), wording.no_choice("the candidates could not be fitted", correlations)

@@ -25,12 +25,15 @@ class Pilot:
         degrees: (cells,) the trace of the mean's derivative by the cell's least squares b, which
             is the posterior covariance of β with G(β - b)/σ²ν². It runs from 0 to about m.
         smoothing: The mean of λ.
+        stickiness: How far apart the halves are, as a share of the posterior variance, beyond what
+            independent draws would leave. It is 0 for a chain that mixes at once.
     """
 
     halves: Floats
     spread: Floats
     degrees: Floats
     smoothing: float
+    stickiness: float
 
 
 def run_pilot(problem: Problem, key: Key, length: int, threads: int) -> Pilot:
@@ -64,11 +67,13 @@ def run_pilot(problem: Problem, key: Key, length: int, threads: int) -> Pilot:
         smoothing += chain.smoothing / (2 * count)
     gaps /= count
     squares /= 2 * count
-    spread = squares[0] - product(*gaps[0])
+    spread = weights * (squares[0] - product(*gaps[0]))
+    apart = gaps[0, 0] - gaps[0, 1]
+    stickiness = np.sum(weights * product(apart, apart)) / (2 * spread.sum() or 1) - 1 / count
     degrees = squares[1] - (product(gaps[0, 0], gaps[1, 1]) + product(gaps[0, 1], gaps[1, 0])) / 2
     places = inverse(problem.order)
     halves = np.einsum("hkc,jk->hcj", (gaps[0] + centre)[:, :, places], turn, order="C")
-    return Pilot(halves, (weights * spread)[places], (weights * degrees)[places], smoothing)
+    return Pilot(halves, spread[places], (weights * degrees)[places], smoothing, stickiness)
 
 
 def gram_products(statistics: Statistics, one: Floats, other: Floats) -> Floats:

@@ -18,6 +18,7 @@ from tunefield.comparison import residuals, wording
 from tunefield.comparison.blending import blend_score, blend_weights
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.choice import find_obstacle, pilot_key
+from tunefield.comparison.counts import as_counts, as_rates, short_fit
 from tunefield.comparison.patches import sample_map
 from tunefield.comparison.pilots import run_pilot
 from tunefield.comparison.result import Comparison
@@ -29,7 +30,7 @@ from tunefield.graphs.graph import Graph, check_graph
 from tunefield.model import Model
 from tunefield.observations import Observations, check_observations
 from tunefield.sampling.chain import chain_keys
-from tunefield.sampling.problem import Problem
+from tunefield.sampling.problem import Problem, completed
 from tunefield.sampling.threads import resolve_threads
 from tunefield.sufficient import Statistics, check_proper, summarize
 
@@ -92,6 +93,7 @@ def compare(
         exposure=exposure,
         n_cells=graph.n_cells,
     )
+    observations = _on_one_scale(observations, candidates or [Model()])
     if blend:
         size = graph.n_cells * observations.n_coefficients
         needed = 160.0 * size + 48.0 * graph.n_edges * observations.n_coefficients
@@ -101,19 +103,20 @@ def compare(
     sample = sample_map(observations, statistics, graph, _BUDGET.cells(observations))
     n_cells = sample[2].n_cells
     folds = trial_folds(*sample, _BUDGET.folds(n_cells))
-    length = _BUDGET.length(n_cells, len(folds))
-    judge = Judge(*sample, folds, key=key, length=length, threads=n_threads)
+    correlations = residuals.correlations(*sample)
+    judge = Judge(*sample, folds, key=key, budget=_BUDGET, threads=n_threads)
 
     obstacle = find_obstacle(statistics, graph)
     if candidates is None and not obstacle:
-        Search(judge, statistics, graph).run()
+        Search(judge, statistics, graph, correlations).run()
         candidates = [model for model, score in judge.scores.items() if math.isfinite(score.total)]
     fit_all = partial(_posterior_mean, observations, graph, judge)
     entries = [
         _Entry(wording.describe(model), judge.score(model), partial(fit_all, model), model)
         for model in candidates or [Model()]
     ]
-    best = min(entries, key=lambda entry: entry.score.total)
+    are_counts = all(entry.score.deviance is not None for entry in entries)
+    best = min(entries, key=lambda entry: entry.score.deviance if are_counts else entry.score.total)
     assert best.model is not None
     baselines = _baselines(judge, statistics, graph)
     entries += baselines.values()
@@ -126,7 +129,6 @@ def compare(
     shuffled = shuffle(judge, best.model)
     entries.append(_Entry("best model, positions shuffled", shuffled.score))
 
-    correlations = residuals.correlations(*sample)
     if not obstacle and not folds and not correlations.is_white:
         obstacle = wording.CORRELATED
     rivals = {name: entry.score for name, entry in baselines.items()}
@@ -150,6 +152,18 @@ def _check_models(models: Any) -> list[Model]:
     if not listed or not all(isinstance(model, Model) for model in listed):
         raise InputError(f"models must be a list of one or more tf.Model, not {models!r}.")
     return list(dict.fromkeys(listed))
+
+
+def _on_one_scale(observations: Observations, models: list[Model]) -> Observations:
+    """Return the data that the baselines see: for count models, rates with a baseline column."""
+    if all(model.likelihood != "gaussian" for model in models):
+        return as_rates(completed(observations, models[0].likelihood))
+    if observations.exposure is not None:
+        raise InputError(
+            "exposure is for counts, so every candidate needs a count likelihood, as in "
+            'models=[tf.Model(likelihood="poisson")].'
+        )
+    return observations
 
 
 def _baselines(judge: Judge, statistics: Statistics, graph: Graph) -> dict[str, _Entry]:
@@ -183,6 +197,9 @@ def _tuned(judge: Judge, method: Any) -> tuple[float, Score]:
 
 def _blend(judge: Judge, entries: list[_Entry], best: _Entry) -> tuple[dict[_Entry, float], Score]:
     """Return the weights that are not 0, and the blend's score."""
+    if not best.score.maps:  # a count model's coefficients are on a scale of their own
+        return {best: 1.0}, best.score
+    entries = [entry for entry in entries if entry.score.maps]
     scores = [entry.score for entry in entries]
     weights = blend_weights(judge, scores)
     used = {entry: float(weight) for entry, weight in zip(entries, weights, strict=True) if weight}
@@ -191,6 +208,9 @@ def _blend(judge: Judge, entries: list[_Entry], best: _Entry) -> tuple[dict[_Ent
 
 def _posterior_mean(observations: Observations, graph: Graph, judge: Judge, model: Model) -> Floats:
     length = int(np.clip(_BLEND_WORK / graph.n_cells, *_BLEND_LENGTHS))
+    if model.likelihood != "gaussian":
+        problem = Problem(as_counts(observations), graph, model)
+        return short_fit(problem, judge.key, length, judge.threads).mean
     problem = Problem(observations, graph, model, "sweep")
     return run_pilot(problem, judge.key, length, judge.threads).halves.mean(axis=0)
 
@@ -201,5 +221,6 @@ def _row(judge: Judge, entry: _Entry, best: _Entry, weight: float) -> dict[str, 
         "error": judge.mean_error(entry.score),
         "standard_error": entry.score.gain_over(best.score)[1] / judge.n_predicted,
         "weight": weight,
+        "deviance": entry.score.deviance,
         "model": entry.model,
     }

@@ -12,7 +12,8 @@ from tunefield.graphs.graph import Graph
 from tunefield.observations import Observations
 from tunefield.sufficient import Statistics
 
-_MOST_PAIRS, _MOST_VALUES = 4000, 500_000
+_MOST_PAIRS, _MOST_VALUES, _MOST_ROWS = 4000, 500_000, 200
+_LARGE_SHARE = 0.08
 # A departure from the simplest noise counts if it exceeds both this and its sampling error.
 _SLIGHT, _STANDARD_ERRORS = 0.04, 3.5
 
@@ -24,14 +25,16 @@ class Correlations:
     Attributes:
         neighbours: Between neighbouring cells, on one trial.
         trials: Between one trial and the next, in one cell.
+        sources: How many patterns over cells each hold a large share of the residuals' variance.
     """
 
     neighbours: float
     trials: float
+    sources: int
 
     @property
     def is_white(self) -> bool:
-        return not (self.neighbours or self.trials)
+        return not (self.neighbours or self.trials or self.sources)
 
 
 def freedom(statistics: Statistics) -> Floats:
@@ -86,7 +89,7 @@ def correlations(observations: Observations, statistics: Statistics, graph: Grap
     pairs = neighbour_pairs(graph)
     pairs = pairs[is_usable[pairs].all(axis=1)]
     if not len(pairs):
-        return Correlations(0.0, 0.0)
+        return Correlations(0.0, 0.0, 0)
     size = min(len(pairs), _MOST_PAIRS, max(_MOST_VALUES // observations.n_trials, 16))
     cells, others = np.random.default_rng(0).choice(pairs, size, replace=False).T
     one, other = (unit_residuals(observations, statistics, each) for each in (cells, others))
@@ -99,7 +102,15 @@ def correlations(observations: Observations, statistics: Statistics, graph: Grap
     return Correlations(
         across * _is_clear(abs(across), (size * typical) ** -0.5),
         along * _is_clear(beyond_fit, (len(np.unique(cells)) * typical) ** -0.5),
+        _count_sources(one[np.sort(np.unique(cells, return_index=True)[1])[:_MOST_ROWS]], typical),
     )
+
+
+def _count_sources(rows: Floats, degrees: float) -> int:
+    """Count the principal components of unit rows that stand well above those of white noise."""
+    shares = np.linalg.eigvalsh(rows @ rows.T) / len(rows)
+    edge = (len(rows) ** -0.5 + degrees**-0.5) ** 2  # of the Marchenko-Pastur law
+    return int(np.count_nonzero(shares > 1.2 * edge + _LARGE_SHARE))
 
 
 def unit_residuals(observations: Observations, statistics: Statistics, cells: Cells) -> Floats:

@@ -17,8 +17,9 @@ class Comparison:
         table: One dict for each method, lowest error first, as `pandas.DataFrame` takes them.
             "method" is its name. "error" is the mean squared error of predicting a response, which
             includes the noise. "standard_error" is that of its difference from the best model's.
-            "weight" is its share of the blend, and "model" is its `Model`, or None.
-        best: The model with the lowest error.
+            "weight" is its share of the blend. "deviance" is a count model's mean deviance on
+            held-out counts, and "model" is its `Model`; either may be None.
+        best: The model with the lowest error, or if all are count models, the lowest deviance.
         blend: (cells, m) the weighted average of the maps that predicts best, fitted to all the
             trials. It has no intervals. None if it was not asked for.
         has_map: Whether the best model gains clearly more with the true positions than with

@@ -11,6 +11,8 @@ import numpy as np
 from tunefield._arrays import Floats
 from tunefield.baselines.search import Estimator
 from tunefield.comparison import residuals
+from tunefield.comparison.budget import Budget
+from tunefield.comparison.counts import as_counts, predict_counts, short_fit
 from tunefield.comparison.patches import neighbour_pairs
 from tunefield.comparison.pilots import Pilot, gram_products, run_pilot
 from tunefield.errors import InputError
@@ -39,12 +41,16 @@ class Score:
         maps: Its (cells, m) map in each fold. Empty where it is not on the responses' scale.
         spread: For a model, its posterior variance on the scale of the total error.
         smoothing: For a model, its mean λ.
+        stickiness: For a model, that of its pilots.
+        deviance: For a count model, the mean deviance of a held-out count.
     """
 
     errors: Floats
     maps: list[Floats] = field(default_factory=list)
     spread: float = 0.0
     smoothing: float = 0.0
+    stickiness: float = 0.0
+    deviance: float | None = None
 
     @cached_property
     def total(self) -> float:
@@ -97,12 +103,11 @@ class Judge:
         folds: list[Fold],
         *,
         key: Key,
-        length: int,
+        budget: Budget,
         threads: int,
     ) -> None:
-        """length is the iterations of each pilot."""
         self.observations, self.statistics, self.graph = observations, statistics, graph
-        self.folds, self.key, self.length, self.threads = folds, key, length, threads
+        self.folds, self.key, self.budget, self.threads = folds, key, budget, threads
         self.scoring: Scoring = "stein"
         if folds:
             self.scoring = "groups" if folds[0].kind == "groups" else "time"
@@ -119,17 +124,19 @@ class Judge:
                     "Counts, factors and autoregressive noise can only be scored on held-out "
                     "trials, and these data have too few to spare. Add trials, or leave them out."
                 )
-            pilots = [self._pilot(model, number) for number in range(len(self.training))]
-            errors, spread = np.zeros(self.graph.n_cells), 0.0
-            for pilot, training, test in zip(pilots, self.training, self.tests, strict=True):
-                errors += gram_products(test, *(pilot.halves - test.least_squares))
-                spread += pilot.spread.sum() * _information(test) / _information(training)
-            if not self.folds:
-                errors += 2 * self.noise_variances * pilots[0].degrees
-            maps = [pilot.halves.mean(axis=0) for pilot in pilots]
-            smoothing = float(np.mean([pilot.smoothing for pilot in pilots]))
-            self.scores[model] = Score(errors, maps, spread, smoothing)
+            is_gaussian = model.likelihood == "gaussian"
+            self.scores[model] = self._score_map(model) if is_gaussian else self._score_counts(model)
         return self.scores[model]
+
+    def length(self, model: Model) -> int:
+        """Return the iterations of a model's pilot on one fold."""
+        is_slow = model.likelihood == "gaussian" and not is_plain(model)
+        return self.budget.length(self.graph.n_cells, len(self.folds), is_slow)
+
+    def affords(self, model: Model) -> bool:
+        """Return whether the budget covers a model whose iterations read every trial."""
+        slowdown = self.problem(model).step_seconds / self.problem(Model()).step_seconds
+        return self.budget.affords(slowdown, self.graph.n_cells, len(self.folds), self.length(model))
 
     def problem(self, model: Model, number: int = 0) -> Problem:
         """Return the problem of fitting a model to one fold's training trials."""
@@ -138,6 +145,8 @@ class Judge:
             statistics = self._pure_training[number]
         if self.folds and not is_plain(model):  # a plain model reads only the statistics
             observations = self.folds[number].training_observations(observations)
+        if model.likelihood != "gaussian":
+            observations = as_counts(observations)
         lender = self._lenders.get(model.order)
         problem = Problem(
             observations, self.graph, model, "sweep", statistics=statistics, like=lender
@@ -214,6 +223,34 @@ class Judge:
             np.divide(statistics.residual, counts, out=variances, where=counts > 0)
         return variances
 
+    def _score_map(self, model: Model) -> Score:
+        pilots = [self._pilot(model, number) for number in range(len(self.training))]
+        errors, spread = np.zeros(self.graph.n_cells), 0.0
+        for pilot, training, test in zip(pilots, self.training, self.tests, strict=True):
+            errors += gram_products(test, *(pilot.halves - test.least_squares))
+            spread += pilot.spread.sum() * _information(test) / _information(training)
+        if not self.folds:
+            errors += 2 * self.noise_variances * pilots[0].degrees
+        return Score(
+            errors,
+            [pilot.halves.mean(axis=0) for pilot in pilots],
+            spread,
+            float(np.mean([pilot.smoothing for pilot in pilots])),
+            float(np.mean([pilot.stickiness for pilot in pilots])),
+        )
+
+    def _score_counts(self, model: Model) -> Score:
+        errors, deviances, smoothings = np.zeros(self.graph.n_cells), [], []
+        for number, fold in enumerate(self.folds):
+            problem = self.problem(model, number)
+            fit = short_fit(problem, self.key, 2 * self.length(model), self.threads)
+            squares, deviance = predict_counts(fit, fold.test_observations(self.observations))
+            errors += squares - fold.test.residual
+            deviances.append(deviance)
+            smoothings.append(fit.trace["smoothing"].mean())
+        smoothing, deviance = float(np.mean(smoothings)), float(np.mean(deviances))
+        return Score(errors, smoothing=smoothing, deviance=deviance)
+
     def _variances_about_a_map(self) -> Floats:
         """Return the scatter about a smoothed map, pooled over each cell's surroundings."""
         statistics, n_cells = self.statistics, self.graph.n_cells
@@ -265,7 +302,7 @@ class Judge:
         return summarize(self.observations, pure_error=True)
 
     def _pilot(self, model: Model, number: int) -> Pilot:
-        return run_pilot(self.problem(model, number), self.key, self.length, self.threads)
+        return run_pilot(self.problem(model, number), self.key, self.length(model), self.threads)
 
 
 def _information(statistics: Statistics) -> float:

@@ -1,4 +1,4 @@
-"""The search among models: the noise first, then the edges, the smoothing and the order."""
+"""The search among models: noise levels, edges and smoothing, order, and then correlated noise."""
 
 import math
 from dataclasses import replace
@@ -12,56 +12,58 @@ from tunefield.graphs.graph import Graph
 from tunefield.model import Model
 from tunefield.sufficient import Statistics
 
-# λ is tried at multiples of its posterior mean. Beyond the last of these the error hardly falls,
-# and the intervals become too narrow.
-_STRONGER = {1: (1.5, 2.25), 2: (1.6,)}
+# λ is tried at multiples of its posterior mean, by order. With white noise the error hardly falls
+# beyond these, and the intervals become too narrow. Correlated noise can call for more.
+_STRONGER, _STRONGEST = {1: (1.5, 2.25), 2: (1.6,)}, (3.4, 5.0)
 _WEAKER = (0.6, 0.35, 0.15, 0.05)
-# The gains, as shares of the posterior variance, for which a model replaces a simpler one.
-_MARGIN, _ORDER_MARGIN = 0.02, 0.1
+# A rival must gain this share of the posterior variance, and this many standard errors. A model
+# that is slower to fit must gain more.
+_MARGIN, _WIDE_MARGIN = (0.02, 0.5), (0.1, 2.0)
+_STICKIEST = 0.3  # a pilot that mixes worse than this underrates its own error
 _MOST_SECOND_ORDER_ROWS = 400_000  # beyond it, their time and memory outweigh their gain
-_MOST_NEIGHBOURS = 24  # the Laplacian's cost grows as their square
+_LEAST_SECOND_ORDER_LENGTH = 100  # they do not settle in a shorter pilot
 _MOST_UNSETTLED = 0.05  # of the cells. Second differences swing wide across holes.
+_MOST_RESPONSES = 2_000_000  # for the models whose every iteration reads them all
+_LEAST_AUTOCORRELATION, _MOST_FACTORS = 0.25, 8
 
 
 class Search:
     """Finds a good model for a whole map, with a judge that may see only patches of it.
 
     Attributes:
-        is_uneven: Whether the noise differs clearly between cells.
+        is_uneven: Whether the residuals' variance differs clearly between cells.
     """
 
-    def __init__(self, judge: Judge, statistics: Statistics, graph: Graph) -> None:
-        self.judge, self._graph = judge, graph
+    def __init__(
+        self, judge: Judge, statistics: Statistics, graph: Graph, found: residuals.Correlations
+    ) -> None:
+        """statistics and graph are those of the whole map."""
+        self.judge, self._graph, self._found = judge, graph, found
         self.is_uneven = residuals.is_uneven(statistics)
         self._m = statistics.least_squares.shape[1]
         self._unsettled = np.flatnonzero(statistics.rank < self._m)
 
     def run(self) -> Model:
         """Return the choice. Raises InputError if not even the plainest model can be scored."""
+        judge = self.judge
         laplace = self._choose_noise()
         student = self._with_heavy_tail(laplace)
-        kinds = [laplace] if self._score(student) is None else [laplace, student]
-        best = self.tune(min(kinds, key=lambda model: self.judge.score(model).total))
-        if self.judge.folds:  # real noise can favour either kind, once λ suits it
-            best = self._better(*(self.tune(kind) for kind in kinds))
+        if _try(judge, student) is None:
+            best = tune(judge, laplace)
+        elif judge.folds:  # real noise can favour either, once λ suits it
+            best = _better(judge, tune(judge, laplace), tune(judge, student))
+        else:
+            # Heavy tails gain more from a stronger λ, so they need only be level before it.
+            is_level = _better(judge, student, laplace, _WIDE_MARGIN) is student
+            best = _better(judge, laplace, tune(judge, student if is_level else laplace))
         if self._allows_second_order():
-            curved = self._with_heavy_tail(replace(laplace, order=2))
-            score, held = self._score(curved), self.judge.score(best)
-            if score is not None and score.total < held.total + _ORDER_MARGIN * held.spread:
-                best = self._better(best, self.tune(curved), _ORDER_MARGIN)
-        return best
-
-    def tune(self, model: Model) -> Model:
-        """Return the model with λ fixed at a better value than its own, if there is one."""
-        own, best = self.judge.score(model).smoothing, model
-        for factors in (_STRONGER[model.order], _WEAKER):
-            for factor in factors:
-                rival = replace(model, smoothing=self._rounded(factor * own))
-                if self._better(best, rival) is not rival:
-                    break
-                best = rival
-            if best is not model:
-                break
+            best = self._try_second_order(best, self._with_heavy_tail(replace(laplace, order=2)))
+        if judge.folds and self._graph.n_cells * judge.observations.n_trials <= _MOST_RESPONSES:
+            best = self._try_correlated_noise(best)
+        if best.edge == "student" and best.smoothing is None:
+            # A sampled λ mixes slowly under heavy tails, so it is held at its mean.
+            fixed = replace(best, smoothing=_rounded(judge, judge.score(best).smoothing))
+            judge.scores[fixed], best = judge.scores.pop(best), fixed
         return best
 
     def _choose_noise(self) -> Model:
@@ -74,10 +76,9 @@ class Search:
         elif not residuals.shows_noise(judge.statistics):
             models.append(Model(noise="per-cell"))
         judge.score(Model())
-        models = [model for model in models if self._score(model) is not None]
-        best = models[0]
-        for rival in models[1:]:
-            best = self._better(best, rival)
+        best, *rivals = [model for model in models if _try(judge, model) is not None] or [Model()]
+        for rival in rivals:
+            best = _better(judge, best, rival)
         return best
 
     def _design_misses_tuning(self) -> bool:
@@ -96,43 +97,91 @@ class Search:
         tail = max(1.5 * least, least + model.order / 2)
         if len(self._unsettled):
             # Only its edges hold a cell without data, and together they must give it a variance.
-            degree = np.bincount(graph.operator.indices, minlength=graph.n_cells)
-            tail = max(tail, (m + 3) / max(degree[self._unsettled].min(), 1))
+            ends = graph.operator.indices if graph.edges is None else graph.edges.ravel()
+            degree = np.bincount(ends, minlength=graph.n_cells)[self._unsettled].min()
+            tail = max(tail, (m + 3) / max(degree, 1))
         return replace(model, edge="student", edge_tail=round(float(tail), 1))
 
     def _second_order_rows(self) -> float:
-        """Return about how many rows order=2 has."""
+        """Return about how many second differences the lattice has."""
         graph = self._graph
-        if graph.mask is None:
-            return graph.n_cells
         dims = graph.n_edges / graph.n_cells
         return max(graph.n_edges * (dims + 1) / 2, graph.rank)
 
     def _allows_second_order(self) -> bool:
+        """The Laplacian of scattered cells is left out: it gains little, and covers badly."""
         graph = self._graph
         return (
             graph.edges is not None
+            and graph.mask is not None
+            and self.judge.length(Model()) >= _LEAST_SECOND_ORDER_LENGTH
             and self._second_order_rows() <= _MOST_SECOND_ORDER_ROWS
             and len(self._unsettled) <= _MOST_UNSETTLED * graph.n_cells
-            and np.bincount(graph.edges.ravel()).max() <= _MOST_NEIGHBOURS
         )
 
-    def _better(self, holder: Model, rival: Model, margin: float = _MARGIN) -> Model:
-        """Return the rival if its error is clearly the lower, and otherwise the holder."""
-        held, score = self.judge.score(holder), self._score(rival)
-        if score is None:
-            return holder
-        gain, error = score.gain_over(held)
-        return rival if gain > max(margin * held.spread, 0.5 * error) else holder
+    def _try_second_order(self, best: Model, curved: Model) -> Model:
+        score, held = _try(self.judge, curved), self.judge.score(best)
+        if score is None or score.stickiness > _STICKIEST or score.total > held.total + 0.1 * held.spread:
+            return best
+        return _better(self.judge, best, tune(self.judge, curved), _WIDE_MARGIN)
 
-    def _score(self, model: Model) -> Score | None:
+    def _try_correlated_noise(self, best: Model) -> Model:
+        """Try AR(1) noise and factors, where the residuals point to them."""
+        found = self._found
+        if found.trials > _LEAST_AUTOCORRELATION:
+            best = self._if_it_helps(best, autoregressive=True)
+        count = min(found.sources, _MOST_FACTORS)
+        while 0 < count <= _MOST_FACTORS:
+            best = self._if_it_helps(best, factors=count)
+            count = count + 1 if best.factors == count else 0
+        return best
+
+    def _if_it_helps(self, best: Model, **changes: int) -> Model:
+        noise = "per-cell" if best.noise == "repeats" else best.noise
+        rival = replace(best, noise=noise, smoothing=None, **changes)  # type: ignore[arg-type]
         try:
-            score = self.judge.score(model)
+            if not self.judge.affords(rival):
+                return best
         except InputError:
-            return None
-        return score if math.isfinite(score.total) else None
+            return best
+        if _better(self.judge, best, rival, _WIDE_MARGIN) is not rival:
+            return best
+        return tune(self.judge, rival)
 
-    def _rounded(self, smoothing: float) -> float:
-        """Return λ on a grid that follows the design's units, so that rounding cannot move it."""
-        unit = math.sqrt(self.judge.statistics.design_scale)
-        return unit * 2 ** (round(8 * math.log2(smoothing / unit)) / 8)
+
+def tune(judge: Judge, model: Model) -> Model:
+    """Return a model that samples λ, or the same with λ fixed at a value that predicts better."""
+    own, best = judge.score(model).smoothing, model
+    stronger = _STRONGER[model.order] + _STRONGEST * (bool(judge.folds) and model.order == 1)
+    for factors in (stronger, _WEAKER):
+        for factor in factors:
+            rival = replace(model, smoothing=_rounded(judge, factor * own))
+            if _better(judge, best, rival) is not rival:
+                break
+            best = rival
+        if best is not model:
+            break
+    return best
+
+
+def _better(judge: Judge, holder: Model, rival: Model, margin: tuple[float, float] = _MARGIN) -> Model:
+    """Return the rival if its error is clearly the lower, and otherwise the holder."""
+    held, score = judge.score(holder), _try(judge, rival)
+    if score is None or (rival.order == 2 and score.stickiness > _STICKIEST):
+        return holder
+    gain, error = score.gain_over(held)
+    return rival if gain > max(margin[0] * held.spread, margin[1] * error) else holder
+
+
+def _try(judge: Judge, model: Model) -> Score | None:
+    try:
+        score = judge.score(model)
+    except InputError:
+        return None
+    return score if math.isfinite(score.total) else None
+
+
+def _rounded(judge: Judge, smoothing: float) -> float:
+    """Return λ on a grid that follows the design's units, so that rounding cannot move it."""
+    unit = math.sqrt(judge.statistics.design_scale)
+    return unit * 2 ** (round(8 * math.log2(smoothing / unit)) / 8)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tunefield.comparison.patches import take_cells
 from tunefield.comparison.scoring import Judge, Score, summed, trial_folds
-from tunefield.comparison.search import Search
+from tunefield.comparison.search import tune
 from tunefield.model import Model
 from tunefield.sufficient import summarize
 
@@ -43,7 +43,7 @@ def shuffle(judge: Judge, model: Model) -> Shuffle:
         cells = _permutation(judge, generator)
         rival = _shuffled_judge(judge, cells)
         rival.score(model)
-        Search(rival, rival.statistics, rival.graph).tune(replace(model, smoothing=None))
+        tune(rival, replace(model, smoothing=None))
         plain = rival.least_squares()
         best = min([plain, *rival.scores.values()], key=lambda score: score.total)
         surviving[cells] += (plain.errors - best.errors) / count
@@ -66,7 +66,7 @@ def _shuffled_judge(judge: Judge, cells: np.ndarray) -> Judge:
     observations = take_cells(judge.observations, cells)
     data = observations, summarize(observations), judge.graph
     folds = trial_folds(*data, len(judge.folds))
-    rival = Judge(*data, folds, key=judge.key, length=judge.length, threads=judge.threads)
+    rival = Judge(*data, folds, key=judge.key, budget=judge.budget, threads=judge.threads)
     if not folds:
         rival.noise_variances = judge.noise_variances[cells]  # a shuffled map would hide them
     return rival

@@ -133,6 +133,8 @@ def _noise_reason(model: Model, search: Search) -> str:
 
 def _prior_reason(model: Model) -> str:
     wins = [
+        "noise that cells share" * bool(model.factors),
+        "noise that carries over between trials" * model.autoregressive,
         "heavy-tailed edges" * (model.edge == "student"),
         "second differences" * (model.order == 2),
         "a fixed smoothing" * (model.smoothing is not None),
