@@ -6,9 +6,9 @@ import numpy as np
 
 from tunefield.observations import Observations
 
-_PILOTS = 14  # a search's usual cost, in pilots of first order
-_WARMUPS = 4  # the search may cost this many warm-ups. A default fit costs 3 or more.
-_SHORTEST, _USUAL, _LONGEST = 45, 120, 320
+_PILOTS = 22  # the most that a search costs, in plain pilots. Half as many are usual.
+_WARMUPS = 4.5  # the same, in the fit's warm-ups. A default fit costs 3 or more.
+_SHORTEST, _USUAL, _LONGEST = 45, 100, 320
 _LEAST_CELLS, _MOST_CELLS, _MOST_RESPONSES = 2048, 32_768, 8_000_000
 MOST_FOLDS = 5
 
@@ -34,9 +34,9 @@ class Budget:
         enough = min(self.work / _USUAL, _MOST_CELLS) / n_cells
         return int(np.clip(enough, 2 if n_cells < _LEAST_CELLS else 1, MOST_FOLDS))
 
-    def affords(self, slowdown: float, n_cells: int, n_folds: int, length: int) -> bool:
-        """Return whether a pilot that is slowdown times slower costs well under a usual search."""
-        return slowdown * n_cells * n_folds * length <= 0.6 * _PILOTS * self.work
+    def covers(self, work: float) -> bool:
+        """Return whether a whole search may do this much work."""
+        return work <= _PILOTS * self.work
 
     def length(self, n_cells: int, n_folds: int, is_slow: bool) -> int:
         """Return the iterations of a pilot on one fold. Slow models get fewer."""

@@ -19,7 +19,9 @@ def as_rates(counts: Observations) -> Observations:
     """Return the counts per unit of exposure, which is kept for `as_counts`."""
     if counts.exposure is None:
         return counts
-    return replace(counts, responses=counts.responses / np.where(counts.exposure, counts.exposure, np.nan))
+    return replace(
+        counts, responses=counts.responses / np.where(counts.exposure, counts.exposure, np.nan)
+    )
 
 
 def as_counts(rates: Observations) -> Observations:
@@ -32,11 +34,13 @@ def as_counts(rates: Observations) -> Observations:
 def short_fit(problem: Problem, key: Key, length: int, threads: int) -> Fit:
     """Return the fit of one chain of length iterations."""
     rng, warmup = np.random.default_rng(key), length // 3
-    return fit_problem(problem, draws=length - warmup, warmup=warmup, chains=1, threads=threads, rng=rng)
+    return fit_problem(
+        problem, draws=length - warmup, warmup=warmup, chains=1, threads=threads, rng=rng
+    )
 
 
 def predict_counts(fit: Fit, rates: Observations) -> tuple[Floats, float]:
-    """Return (cells,) squared errors of held-out rates, less the nuisance, and the mean deviance."""
+    """Return (cells,) squared errors of held-out rates, less the nuisance, and mean deviance."""
     expected = fit.predict(rates.design, nuisance=rates.nuisance if rates.nuisance.size else None)
     missed = summarize(replace(rates, responses=rates.responses - expected))
     squares = missed.residual + gram_products(missed, missed.least_squares, missed.least_squares)

@@ -115,6 +115,7 @@ class Judge:
         self.tests = [fold.test for fold in folds] or [statistics]
         self.scores: dict[Model, Score] = {}
         self._lenders: dict[int, Problem] = {}  # of the layout, by order
+        self._seconds = 0.0  # that the pilots took, by the estimate from size: no clock is read
 
     def score(self, model: Model) -> Score:
         """Return a model's score. Raises InputError if it cannot be fitted or scored here."""
@@ -125,7 +126,9 @@ class Judge:
                     "trials, and these data have too few to spare. Add trials, or leave them out."
                 )
             is_gaussian = model.likelihood == "gaussian"
-            self.scores[model] = self._score_map(model) if is_gaussian else self._score_counts(model)
+            self.scores[model] = (
+                self._score_map(model) if is_gaussian else self._score_counts(model)
+            )
         return self.scores[model]
 
     def length(self, model: Model) -> int:
@@ -134,9 +137,13 @@ class Judge:
         return self.budget.length(self.graph.n_cells, len(self.folds), is_slow)
 
     def affords(self, model: Model) -> bool:
-        """Return whether the budget covers a model whose iterations read every trial."""
-        slowdown = self.problem(model).step_seconds / self.problem(Model()).step_seconds
-        return self.budget.affords(slowdown, self.graph.n_cells, len(self.folds), self.length(model))
+        """Return whether the budget covers one more model."""
+        try:
+            added = self.problem(model).step_seconds * self.length(model) * len(self.training)
+        except InputError:
+            return False
+        iterations = (self._seconds + added) / self.problem(Model()).step_seconds
+        return self.budget.covers(iterations * self.graph.n_cells)
 
     def problem(self, model: Model, number: int = 0) -> Problem:
         """Return the problem of fitting a model to one fold's training trials."""
@@ -302,7 +309,9 @@ class Judge:
         return summarize(self.observations, pure_error=True)
 
     def _pilot(self, model: Model, number: int) -> Pilot:
-        return run_pilot(self.problem(model, number), self.key, self.length(model), self.threads)
+        problem, length = self.problem(model, number), self.length(model)
+        self._seconds += length * problem.step_seconds
+        return run_pilot(problem, self.key, length, self.threads)
 
 
 def _information(statistics: Statistics) -> float:

@@ -1,4 +1,4 @@
-"""The search among models: noise levels, edges and smoothing, order, and then correlated noise."""
+"""The search among models: noise levels, edges and smoothing, correlated noise, and order."""
 
 import math
 from dataclasses import replace
@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from tunefield.comparison import residuals
-from tunefield.comparison.scoring import Judge, Score
+from tunefield.comparison.scoring import Judge, Score, is_plain
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
 from tunefield.model import Model
 from tunefield.sufficient import Statistics
 
 # λ is tried at multiples of its posterior mean, by order. With white noise the error hardly falls
-# beyond these, and the intervals become too narrow. Correlated noise can call for more.
+# beyond these, and the intervals become too narrow. Noise that lasts over trials calls for more.
 _STRONGER, _STRONGEST = {1: (1.5, 2.25), 2: (1.6,)}, (3.4, 5.0)
 _WEAKER = (0.6, 0.35, 0.15, 0.05)
 # A rival must gain this share of the posterior variance, and this many standard errors. A model
@@ -49,18 +49,18 @@ class Search:
         laplace = self._choose_noise()
         student = self._with_heavy_tail(laplace)
         if _try(judge, student) is None:
-            best = tune(judge, laplace)
-        elif judge.folds:  # real noise can favour either, once λ suits it
-            best = _better(judge, tune(judge, laplace), tune(judge, student))
+            student = laplace
+        if judge.folds:  # real noise can favour either kind of edge, once λ suits it
+            is_bold = self._found.trials > 0
+            best = _better(judge, tune(judge, laplace, is_bold), tune(judge, student, is_bold))
+            best = self._try_correlated_noise(best, _better(judge, laplace, student))
         else:
             # Heavy tails gain more from a stronger λ, so they need only be level before it.
             is_level = _better(judge, student, laplace, _WIDE_MARGIN) is student
             best = _better(judge, laplace, tune(judge, student if is_level else laplace))
-        if self._allows_second_order():
+        if is_plain(best) and self._allows_second_order():
             best = self._try_second_order(best, self._with_heavy_tail(replace(laplace, order=2)))
-        if judge.folds and self._graph.n_cells * judge.observations.n_trials <= _MOST_RESPONSES:
-            best = self._try_correlated_noise(best)
-        if best.edge == "student" and best.smoothing is None:
+        if not judge.folds and best.edge == "student" and best.smoothing is None:
             # A sampled λ mixes slowly under heavy tails, so it is held at its mean.
             fixed = replace(best, smoothing=_rounded(judge, judge.score(best).smoothing))
             judge.scores[fixed], best = judge.scores.pop(best), fixed
@@ -120,43 +120,47 @@ class Search:
         )
 
     def _try_second_order(self, best: Model, curved: Model) -> Model:
+        if not self.judge.affords(curved):
+            return best
         score, held = _try(self.judge, curved), self.judge.score(best)
-        if score is None or score.stickiness > _STICKIEST or score.total > held.total + 0.1 * held.spread:
+        if (
+            score is None
+            or score.stickiness > _STICKIEST
+            or score.total > held.total + 0.1 * held.spread
+        ):
             return best
         return _better(self.judge, best, tune(self.judge, curved), _WIDE_MARGIN)
 
-    def _try_correlated_noise(self, best: Model) -> Model:
-        """Try AR(1) noise and factors, where the residuals point to them."""
-        found = self._found
-        if found.trials > _LEAST_AUTOCORRELATION:
-            best = self._if_it_helps(best, autoregressive=True)
-        count = min(found.sources, _MOST_FACTORS)
+    def _try_correlated_noise(self, best: Model, base: Model) -> Model:
+        """Add AR(1) noise and factors to a model that samples λ, if the residuals point to them."""
+        if self._graph.n_cells * self.judge.observations.n_trials > _MOST_RESPONSES:
+            return best
+        if base.noise == "repeats":
+            base = replace(base, noise="per-cell")
+        if self._found.trials > _LEAST_AUTOCORRELATION:
+            best = self._if_it_helps(best, replace(base, autoregressive=True))
+        base = replace(base, autoregressive=best.autoregressive)
+        count = min(self._found.sources, _MOST_FACTORS)
         while 0 < count <= _MOST_FACTORS:
-            best = self._if_it_helps(best, factors=count)
+            best = self._if_it_helps(best, replace(base, factors=count))
             count = count + 1 if best.factors == count else 0
         return best
 
-    def _if_it_helps(self, best: Model, **changes: int) -> Model:
-        noise = "per-cell" if best.noise == "repeats" else best.noise
-        rival = replace(best, noise=noise, smoothing=None, **changes)  # type: ignore[arg-type]
-        try:
-            if not self.judge.affords(rival):
-                return best
-        except InputError:
-            return best
-        if _better(self.judge, best, rival, _WIDE_MARGIN) is not rival:
-            return best
-        return tune(self.judge, rival)
+    def _if_it_helps(self, best: Model, rival: Model) -> Model:
+        judge = self.judge
+        helps = judge.affords(rival) and _better(judge, best, rival, _WIDE_MARGIN) is rival
+        return tune(judge, rival) if helps else best
 
 
-def tune(judge: Judge, model: Model) -> Model:
+def tune(judge: Judge, model: Model, is_bold: bool = False) -> Model:
     """Return a model that samples λ, or the same with λ fixed at a value that predicts better."""
     own, best = judge.score(model).smoothing, model
-    stronger = _STRONGER[model.order] + _STRONGEST * (bool(judge.folds) and model.order == 1)
+    stronger = _STRONGER[model.order] + _STRONGEST * is_bold
     for factors in (stronger, _WEAKER):
         for factor in factors:
             rival = replace(model, smoothing=_rounded(judge, factor * own))
-            if _better(judge, best, rival) is not rival:
+            margin = _WIDE_MARGIN if factor in _STRONGEST else _MARGIN
+            if _better(judge, best, rival, margin) is not rival:
                 break
             best = rival
         if best is not model:
@@ -164,7 +168,9 @@ def tune(judge: Judge, model: Model) -> Model:
     return best
 
 
-def _better(judge: Judge, holder: Model, rival: Model, margin: tuple[float, float] = _MARGIN) -> Model:
+def _better(
+    judge: Judge, holder: Model, rival: Model, margin: tuple[float, float] = _MARGIN
+) -> Model:
     """Return the rival if its error is clearly the lower, and otherwise the holder."""
     held, score = judge.score(holder), _try(judge, rival)
     if score is None or (rival.order == 2 and score.stickiness > _STICKIEST):

@@ -3,6 +3,7 @@
 Shrinking every cell towards the mean gains something even where neighbours have nothing in common.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from tunefield.comparison.patches import take_cells
 from tunefield.comparison.scoring import Judge, Score, summed, trial_folds
 from tunefield.comparison.search import tune
+from tunefield.errors import InputError
 from tunefield.model import Model
 from tunefield.sufficient import summarize
 
@@ -43,7 +45,8 @@ def shuffle(judge: Judge, model: Model) -> Shuffle:
         cells = _permutation(judge, generator)
         rival = _shuffled_judge(judge, cells)
         rival.score(model)
-        tune(rival, replace(model, smoothing=None))
+        with suppress(InputError):  # a sampled λ can fail where a fixed one does not
+            tune(rival, replace(model, smoothing=None), is_bold=True)
         plain = rival.least_squares()
         best = min([plain, *rival.scores.values()], key=lambda score: score.total)
         surviving[cells] += (plain.errors - best.errors) / count
