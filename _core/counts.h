@@ -36,8 +36,8 @@ ptrdiff_t tf_count_scratch(ptrdiff_t width);
 
 /* A Metropolis step for each cell's θ, colour by colour, under the level's couplings. Returns how
  * many were accepted. partials is (blocks,). */
-double tf_count_sweep(const tf_counts *counts, const tf_level *level, double relaxation,
-                      tf_key key, double *partials, int threads);
+double tf_count_sweep(const tf_counts *counts, const tf_level *level, tf_key key, double *partials,
+                      int threads);
 
 /* The sum of all costs. partials is (blocks,). */
 double tf_count_cost(const tf_counts *counts, double *partials, int threads);

@@ -27,7 +27,7 @@ cdef extern from "counts.h" nogil:
         real_t *scratch
 
     Py_ssize_t tf_count_scratch(Py_ssize_t width)
-    real_t tf_count_sweep(const tf_counts *, const tf_level *, real_t, tf_key, real_t *, int)
+    real_t tf_count_sweep(const tf_counts *, const tf_level *, tf_key, real_t *, int)
     real_t tf_count_cost(const tf_counts *, real_t *, int)
     void tf_count_rates(const tf_counts *, tf_key, real_t *, int)
     void tf_count_term(const tf_counts *, const tf_key *, real_t *, real_t *, int)
@@ -83,16 +83,16 @@ cdef class Counts:
     def dispersion(self, real_t value):
         self.counts.dispersion = value
 
-    cdef real_t step(self, Level level, real_t relaxation, tf_keys *keys) noexcept nogil:
+    cdef real_t step(self, Level level, tf_keys *keys) noexcept nogil:
         return tf_count_sweep(
-            &self.counts, &level.level, relaxation, tf_next_key(keys), level.partials, self.threads
+            &self.counts, &level.level, tf_next_key(keys), level.partials, self.threads
         )
 
-    def sweep(self, Level level, real_t relaxation, Keys keys):
+    def sweep(self, Level level, Keys keys):
         """Take a Metropolis step in each cell, under a level's prior. Return the share accepted."""
         cdef real_t accepted
         with nogil:
-            accepted = self.step(level, relaxation, &keys.state)
+            accepted = self.step(level, &keys.state)
         return accepted / self.counts.n_cells
 
     def cost(self):
@@ -150,7 +150,7 @@ cdef class CountStage:
         if not self.is_last:
             self.below.restrict()
 
-    cdef void move(self, real_t relaxation, tf_keys *keys) noexcept nogil:
+    cdef void move(self, tf_keys *keys) noexcept nogil:
         cdef tf_counts *fine = &self.fine.counts
         cdef tf_counts *coarse = &self.coarse.counts
         cdef int threads = self.fine.threads
@@ -162,15 +162,15 @@ cdef class CountStage:
         self.shifts[:, :] = 0
         for _ in range(self.visits):
             if not self.is_last:
-                self.below.move(relaxation, keys)
-            self.coarse.step(self.coarse_level, relaxation, keys)
+                self.below.move(keys)
+            self.coarse.step(self.coarse_level, keys)
         add_parents(self.parents, self.shifts, 1, fine.values, threads)
 
-    def shift(self, real_t relaxation, Keys keys):
+    def shift(self, Keys keys):
         """Draw shifts of the groups at every scale, and add them to the fine values."""
         with nogil:
             self.restrict()
-            self.move(relaxation, &keys.state)
+            self.move(&keys.state)
 
 
 def polya_gamma(real_t shape, real_t tilt, Keys keys, real_t[::1] out):

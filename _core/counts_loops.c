@@ -9,7 +9,7 @@ typedef double lanes[LANES];
 #define EACH_LANE(i) TF_SIMD for (int i = 0; i < cells.count; i++)
 
 /* A proposal's Newton step changes no log rate by much more than this, through one coefficient. */
-#define LONGEST_STEP 1.5
+#define LONGEST_STEP 0.8
 
 typedef struct { ptrdiff_t first; int count; } span;
 
@@ -19,7 +19,7 @@ typedef struct { lanes eta, mean, curvature; } row_terms;
 /* Some cells' θ, and the proposal from there: see `survey`. */
 typedef struct {
     lanes *theta, *gradient, *factor;
-    lanes cost, alpha, spread;
+    lanes cost;
 } point;
 
 TF_INLINE ptrdiff_t point_size(ptrdiff_t width) { return LANES * (2 * width + TF_PACKED(width, 0)); }
@@ -142,23 +142,16 @@ TF_INLINE void prior_of(const tf_counts *counts, const double *sums, int j, span
 }
 
 /* Finds the cost at theta, and the proposal from there. With the log posterior's gradient g and
- * curvature LL', it is θ + L'⁻¹((1 - α)·L⁻¹g + spread·noise): an over-relaxed draw, were the
- * posterior normal. It leaves L⁻¹g in gradient, and L in factor with its diagonal inverted. */
-TF_VECTORIZED static void survey(const tf_counts *counts, const double *sums, double relaxation,
-                                 span cells, point *at) {
+ * curvature LL', it is θ + L'⁻¹(L⁻¹g + noise): a Gibbs draw, were the posterior normal. It leaves
+ * L⁻¹g in gradient, and L in factor with its diagonal inverted. */
+TF_VECTORIZED static void survey(const tf_counts *counts, const double *sums, span cells, point *at) {
     int width = counts->m + counts->k;
-    lanes *restrict gradient = at->gradient, *restrict factor = at->factor, own = {0};
+    lanes *restrict gradient = at->gradient, *restrict factor = at->factor;
     clear_point(at, width);
     for (ptrdiff_t row = 0; row < counts->n_rows; row++) {
         row_terms terms;
         read_row(counts, row, cells, at->theta, &terms, at->cost);
         add_row(counts, row, cells, &terms, width, gradient, factor);
-    }
-    for (int j = 0; j < counts->m; j++) EACH_LANE(i) own[i] += factor[TF_PACKED(j, j)][i];
-    EACH_LANE(i) { /* over-relaxation pays where neighbours outweigh the data */
-        double held = counts->m * fabs(sums[i]);
-        at->alpha[i] = -relaxation * held / (held + own[i] + 1e-300);
-        at->spread[i] = sqrt(1 - at->alpha[i] * at->alpha[i]);
     }
     for (int j = 0; j < width; j++) {
         const double *score = counts->score + j * counts->n_cells + cells.first;
@@ -203,7 +196,7 @@ TF_INLINE void propose(int width, span cells, const block_noise *noise, int at, 
         EACH_LANE(i) {
             double draw = stretch[i] * noise->normals[j * TF_BLOCK + at + i];
             distance[i] += draw * draw;
-            step[j][i] = (1 - here->alpha[i]) * here->gradient[j][i] + here->spread[i] * draw;
+            step[j][i] = here->gradient[j][i] + draw;
         }
         for (int l = j + 1; l < width; l++)
             EACH_LANE(i) step[j][i] -= here->factor[TF_PACKED(l, j)][i] * step[l][i];
@@ -228,8 +221,8 @@ TF_INLINE double decide(const tf_counts *counts, const double *sums, span cells,
             double step = there->theta[j][i] - here->theta[j][i];
             double middle = here->theta[j][i] + step / 2, root = 1 / there->factor[TF_PACKED(j, j)][i];
             gain[i] += step * (score[i] + prior.pull[i] - prior.precision[i] * middle);
-            volume[i] *= here->factor[TF_PACKED(j, j)][i] * root * here->spread[i] / there->spread[i];
-            draw[i] = -step * root - (1 - there->alpha[i]) * there->gradient[j][i];
+            volume[i] *= here->factor[TF_PACKED(j, j)][i] * root;
+            draw[i] = -step * root - there->gradient[j][i];
         }
         for (int l = j + 1; l < width; l++)
             EACH_LANE(i)
@@ -238,7 +231,7 @@ TF_INLINE double decide(const tf_counts *counts, const double *sums, span cells,
     }
     double freedom = noise->freedom, total = 0;
     EACH_LANE(i) {
-        double tails = (freedom + forth[i]) / (freedom + back[i] / (there->spread[i] * there->spread[i]));
+        double tails = (freedom + forth[i]) / (freedom + back[i]);
         double odds = volume[i] / tf_unit(noise->bits[at + i]);
         double margin = gain[i] + tf_log(odds) + (freedom + width) / 2 * tf_log(tails);
         accepted[i] = (margin > 0) & (tails > 1e-300) & (odds > 1e-300) & (odds < 1e300) ? 1 : 0;
@@ -251,8 +244,8 @@ TF_INLINE double decide(const tf_counts *counts, const double *sums, span cells,
     return total;
 }
 
-TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level *level,
-                                        double relaxation, tf_key key, ptrdiff_t block, int thread) {
+TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level *level, tf_key key,
+                                        ptrdiff_t block, int thread) {
     const tf_start *start = level->links.starts + block;
     int size = start[1].cell - start->cell, width = counts->m + counts->k;
     double *scratch = scratch_of(counts, thread), *sums = scratch + 2 * point_size(width);
@@ -264,7 +257,7 @@ TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level 
 
     float *normals = (float *)(sums + (1 + width) * TF_ROW), gammas[TF_BLOCK];
     uint32_t bits[TF_BLOCK];
-    block_noise noise = {normals, gammas, bits, 24 + 6 * width};
+    block_noise noise = {normals, gammas, bits, 10 + 2 * width};
     tf_stream stream = tf_open(key, block);
     for (int j = 0; j < width; j++) tf_fill_normal(&stream, normals + j * TF_BLOCK, size);
     tf_fill_equal_gamma(&stream, noise.freedom / 2, gammas, size);
@@ -275,20 +268,20 @@ TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level 
         span cells = span_at(start->cell, size, at);
         lanes distance;
         load_state(counts, cells, here.theta);
-        survey(counts, sums + at, relaxation, cells, &here);
+        survey(counts, sums + at, cells, &here);
         propose(width, cells, &noise, at, &here, &there, distance);
-        survey(counts, sums + at, relaxation, cells, &there);
+        survey(counts, sums + at, cells, &there);
         accepted += decide(counts, sums + at, cells, &noise, at, &here, &there, distance);
     }
     return accepted;
 }
 
-double tf_count_sweep(const tf_counts *counts, const tf_level *level, double relaxation,
-                      tf_key key, double *partials, int threads) {
+double tf_count_sweep(const tf_counts *counts, const tf_level *level, tf_key key, double *partials,
+                      int threads) {
     for (int colour = 0; colour < level->n_colours; colour++)
         TF_EACH_BLOCK(block, level->colour_blocks[colour], level->colour_blocks[colour + 1], threads,
-                      partials[block] = sweep_block(counts, level, relaxation, key, block, thread));
-    return tf_total(partials, level->links.n_blocks);
+                      partials[block] = sweep_block(counts, level, key, block, thread));
+    return tf_total(partials, level->upper.n_blocks);
 }
 
 /* ---- Passes over the rows that leave the state alone ---- */

@@ -21,13 +21,9 @@ from tunefield.sampling.solvers.sweep import Sweep
 if TYPE_CHECKING:
     from tunefield.sampling.likelihoods.counts.data import CountData
 
-import os
-
-_RELAXATION = float(os.environ.get("TC_A", 0.6))
-_GROUP_RELAXATION = float(os.environ.get("TC_G", 0.3))
 # Pólya-Gamma variables overstate the information in log odds ψ by sinh(ψ)/ψ, and so slow a chain.
 # Gamma variables overstate it by 1 + e^ψ, and below these odds they are the quicker.
-_RARE_ODDS = float(os.environ.get("TC_R", 0.25))
+_RARE_ODDS = 0.25
 # No data bring a coefficient's share of a log rate near this. Only an improper posterior does.
 _RUNAWAY = 1e6
 
@@ -77,8 +73,8 @@ class CountState(Likelihood):
             if not isinstance(solver, Sweep):
                 self._joint.draw(solver, self._is_adapting)
             if self._stage is not None:
-                self._stage.shift(_GROUP_RELAXATION, self.keys)
-        self.acceptance = self.counts.sweep(solver.conditional.level, _RELAXATION, self.keys)
+                self._stage.shift(self.keys)
+        self.acceptance = self.counts.sweep(solver.conditional.level, self.keys)
         largest = np.maximum(coefficients.max(axis=1), -coefficients.min(axis=1))
         if not (largest * self.data.table.reach[: len(largest)] < _RUNAWAY).all():
             raise InputError(
