@@ -281,7 +281,7 @@ double tf_count_sweep(const tf_counts *counts, const tf_level *level, tf_key key
     for (int colour = 0; colour < level->n_colours; colour++)
         TF_EACH_BLOCK(block, level->colour_blocks[colour], level->colour_blocks[colour + 1], threads,
                       partials[block] = sweep_block(counts, level, key, block, thread));
-    return tf_total(partials, level->upper.n_blocks);
+    return tf_total(partials, level->links.n_blocks);
 }
 
 /* ---- Passes over the rows that leave the state alone ---- */

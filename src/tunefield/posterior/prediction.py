@@ -71,15 +71,17 @@ def _check_meaning(fit: "Fit", design: Design) -> None:
 
 def _matching_columns(fit: "Fit", columns: Floats, design: Design, count: int) -> Floats:
     """Return a design's nuisance columns in the fit's order, with zeros for those it lacks."""
-    fitted = () if fit.design is None else tuple(fit.design.nuisance_names)[:count]
+    names = () if fit.design is None else tuple(fit.design.nuisance_names)
+    fitted, added = names[:count], names[count:]
     numbered = all(name.startswith("nuisance") for name in fitted)
     if numbered or len(fitted) != count:
-        return columns
+        has_added = added and tuple(design.nuisance_names) == names
+        return columns[:, :count] if has_added else columns
     matched = np.zeros((len(columns), len(fitted)))
     for name, column in zip(design.nuisance_names, columns.T, strict=True):
         if name in fitted:
             matched[:, fitted.index(name)] = column
-        elif column.any():
+        elif column.any() and name not in added:
             raise InputError(
                 f"The design has the nuisance column {name!r}, which the fit has not seen. Give "
                 "design.matrix to predict the tuning alone, or give nuisance yourself."

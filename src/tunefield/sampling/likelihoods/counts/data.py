@@ -8,12 +8,11 @@ import numpy as np
 
 from tunefield._arrays import Floats, Indices
 from tunefield._core.keys import Keys
-from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
 from tunefield.model import Model
 from tunefield.observations import Observations
-from tunefield.propriety import free_levels, listed_cells
 from tunefield.sampling.likelihoods.base import Arrays, Data
+from tunefield.sampling.likelihoods.counts.bounds import check_bounded
 from tunefield.sampling.likelihoods.counts.dispersion import DispersionLaw
 from tunefield.sampling.likelihoods.counts.regression import Regression
 from tunefield.sampling.likelihoods.counts.state import CountState
@@ -71,7 +70,10 @@ class CountData(Data):
         self._flat_start = level * solve_least_norm(products, sums)
         mean, sd = self.baseline_prior
         self.prior = np.array([mean * constant, self._squares[m:] / sd**2])
-        self._check_proper(graph)
+        smoothed = model.smoothing != 0
+        check_bounded(
+            self._regression, self._flat_start, self.prior[1], graph, order, smoothed=smoothed
+        )
 
         n_rows, width = table.design.shape[:2]
         self.cell_bytes = 8.0 * (1.4 * n_rows + 2 * width**2 + 4 * width)
@@ -131,27 +133,3 @@ class CountData(Data):
         result = np.empty(values.shape)
         result[self.order] = values
         return result
-
-    def _check_proper(self, graph: Graph) -> None:
-        """Refuse a part of the map whose likelihood keeps rising as all its cells move alike.
-
-        The nuisance has a proper prior, so it can neither cause that nor stop it.
-        """
-        groups, is_free = free_levels(graph, smoothed=self.model.smoothing != 0)
-        precisions = np.r_[np.zeros(self.m), self.prior[1]]
-        estimates = self._regression.maximum(self._flat_start, precisions, groups[self.order])
-        loose = np.flatnonzero((np.isnan(estimates[:, 0]) & is_free)[groups])
-        if not len(loose):
-            return
-        pattern = "all failures or all successes" if self._regression.is_binomial else "all 0"
-        if len(loose) == len(groups) and len(is_free) == 1:
-            raise InputError(
-                f"There is no proper posterior: over all cells, the counts are {pattern} on the "
-                "trials that settle some coefficient, so it has no finite bound. Drop or merge "
-                "those columns or conditions, or add trials."
-            )
-        raise InputError(
-            f"There is no proper posterior for {listed_cells(loose)}: the counts are {pattern} on "
-            "the trials that settle some coefficient, and no smoothing links these cells to any "
-            "that make up for it. Leave them out, or join them to neighbours."
-        )

@@ -9,7 +9,6 @@ import numpy as np
 from tunefield._arrays import Floats
 from tunefield._core.counts import Counts, CountStage
 from tunefield._core.keys import Keys
-from tunefield.errors import InputError
 from tunefield.sampling.conditional import Conditional, Term
 from tunefield.sampling.likelihoods.base import Arrays, Likelihood
 from tunefield.sampling.likelihoods.counts.groups import group_stages
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
 # Pólya-Gamma variables overstate the information in log odds ψ by sinh(ψ)/ψ, and so slow a chain.
 # Gamma variables overstate it by 1 + e^ψ, and below these odds they are the quicker.
 _RARE_ODDS = 0.25
-# No data bring a coefficient's share of a log rate near this. Only an improper posterior does.
-_RUNAWAY = 1e6
 
 
 class CountState(Likelihood):
@@ -62,8 +59,8 @@ class CountState(Likelihood):
         self._is_adapting = adapt
         if self._is_augmented:
             self.counts.augment(self.keys, self.term.gram, self.term.score)
-        elif adapt:
-            self.term.gram.fill(0)  # the solver's tuning reads it, and no snapshot holds it
+        elif adapt:  # solvers are chosen and tuned by the term, which no snapshot holds
+            self.counts.expand(self.term.gram, self.term.score)
 
     def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
         self._conditional = solver.conditional
@@ -75,12 +72,6 @@ class CountState(Likelihood):
             if self._stage is not None:
                 self._stage.shift(self.keys)
         self.acceptance = self.counts.sweep(solver.conditional.level, self.keys)
-        largest = np.maximum(coefficients.max(axis=1), -coefficients.min(axis=1))
-        if not (largest * self.data.table.reach[: len(largest)] < _RUNAWAY).all():
-            raise InputError(
-                "The map has run off to infinity: the counts do not bound it, as when all those "
-                "on one side of the map are 0. Use order=1, or fix a stronger smoothing."
-            )
 
     def update(self, coefficients: Floats, prior: Prior) -> None:
         if self.data.dispersion_law is not None:
