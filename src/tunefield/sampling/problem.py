@@ -50,7 +50,6 @@ class Problem:
         self.n_cells, self.n_coefficients = graph.n_cells, observations.n_coefficients
         if model.likelihood != "gaussian":
             observations, statistics = completed(observations, model.likelihood), None
-            solver = "sweep" if solver == "auto" else solver
         self.completed = observations
         self.statistics = statistics or summarize(observations, pure_error=model.noise == "repeats")
         self.prior_graph: Graph
