@@ -106,13 +106,15 @@ def test_noise_that_all_cells_share_equally_widens_the_maps_mean_as_it_must():
     """No prior on differences can tell it from tuning, so only the move along c explores it."""
     rng = np.random.default_rng(0)
     design, graph = rng.normal(size=(40, 1)), tf.graphs.lattice((16, 16))
-    responses = 2 * rng.normal(size=40) + 0.1 * rng.normal(size=(256, 40))
+    shared = 2 * rng.normal(size=40)
+    responses = np.sin(graph.coordinates[:, :1]) @ design.T + shared
+    responses += 0.1 * rng.normal(size=responses.shape)
     fit = quick_fit(
         responses, design, graph, nuisance=np.ones(40), model=tf.Model(factors=1), draws=400,
         warmup=100, chains=1, keep=[0, 255],
     )  # fmt: skip
     shared_sd = fit.trace["shared_noise_sd"].mean()
-    assert shared_sd == pytest.approx(responses.std(), rel=0.15)
+    assert shared_sd == pytest.approx(shared.std(), rel=0.15)
     assert fit.trace["noise_sd"].mean() == pytest.approx(0.1, rel=0.05)
     assert np.sqrt(fit.averages["shared_noise_variances"]) == pytest.approx(shared_sd, rel=0.1)
     assert fit.sd == pytest.approx(shared_sd / design.std() / 40**0.5, rel=0.2)

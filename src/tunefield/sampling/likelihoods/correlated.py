@@ -59,7 +59,7 @@ class CorrelatedData(GaussianData):
         self.cell_bytes += 8 * (6 * width + 2 * series.nuisance.shape[1] + 12)
         self.cell_bytes += 8 * width**2 * (len(series.observed) / len(order) + model.autoregressive)
         set_ups = len(series.observed) / len(order) * (width + series.nuisance.shape[1]) * width
-        self.cell_seconds = 3e-4 / len(order) + 3e-8 * width
+        self.cell_seconds = (1.5e-4 + 3e-4 * model.factors**0.5) / len(order) + 2e-8 * width
         self.cell_seconds += 3e-10 * len(series.trials) * (width + 6 + set_ups)
 
     def start(self, keys: Keys, threads: int) -> "CorrelatedNoise":
@@ -143,7 +143,7 @@ class CorrelatedNoise(GaussianNoise):
             shared.trade_with_loadings(self.autocorrelation, self._rng)
         whitener.refresh(self.autocorrelation)
         if shared is not None:
-            shared.draw_loadings(whitener, values, weights, self.noise_sd)
+            shared.draw_loadings(whitener, values, weights, self.noise_sd, self._rng)
         whitener.squares(values, self._squares)
         self._draw_scales(values[:1], self._squares, float(self._squares.sum()), prior)
         self._refresh_term()

@@ -9,6 +9,7 @@ shared noise lies along the design.
 Turning u and F together changes nothing, so the updates may choose the basis.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from tunefield._core.whitening import Whitener, colour
 from tunefield.sampling.conditional import Conditional, Term
 from tunefield.sampling.likelihoods.autoregression import whiten
 from tunefield.sampling.likelihoods.series import Series
+from tunefield.sampling.likelihoods.slicing import slice_step
 from tunefield.sampling.prior import ScaleLaw
 
 _RELAXATION = np.array([-0.5])
@@ -129,19 +131,59 @@ class SharedNoise:
         self._change_basis(basis.T * ratios, basis.T / ratios)
 
     def draw_loadings(
-        self, whitener: Whitener, values: Floats, weights: Floats, noise_sd: float
+        self,
+        whitener: Whitener,
+        values: Floats,
+        weights: Floats,
+        noise_sd: float,
+        rng: np.random.Generator,
     ) -> None:
         """Sweep over each factor's loadings, which are the last rows of values."""
         field, first = self._field, len(values) - len(self.factors)
         weight, score = field.term.weight, field.term.score[0]
         assert weight is not None
-        for row, stiffness in enumerate(self.stiffness, first):
-            whitener.loading_term(values, row, weights, stiffness, self._ridge, weight, score)
-            arguments = values[row : row + 1], _RELAXATION, noise_sd / stiffness**0.5, field.keys
+        for j, stiffness in enumerate(self.stiffness):
+            whitener.loading_term(values, first + j, weights, stiffness, self._ridge, weight, score)
+            sd = noise_sd / stiffness**0.5
+            arguments = self.loadings[j : j + 1], _RELAXATION, sd, field.keys
             if self._groups is not None:  # smooth loadings move only in groups
                 self._groups.refresh(True)
                 self._groups.shift(*arguments)
             field.level.relax(*arguments)
+            if field.grounding is None:
+                self._stretch(j, weight, score, sd, rng)
+
+    def _stretch(
+        self, j: int, weight: Floats, score: Floats, sd: float, rng: np.random.Generator
+    ) -> None:
+        """Scale a factor's loadings about their mean by g, and its stiffness by 1/g².
+
+        Where the loadings are nearly even, draws of each given the other would only creep.
+        """
+        row, stiffnesses = self.loadings[j], self.stiffness.tolist()
+        level = float(row.mean())
+        row -= level
+        pull = (weight - self._ridge) * row
+        curvature = float(np.einsum("c,c->", pull, row)) / sd**2
+        slope = float(np.einsum("c,c,c->", weight, score, row) - level * pull.sum()) / sd**2
+        own = stiffnesses.pop(j)
+        cost = LOADING_PRIOR.rate * own + self._ridge * len(row) * (level / sd) ** 2
+
+        def log_density(log: float) -> float:
+            """The eigenvalues of a Wishart matrix repel each other, and here keep their order."""
+            stretch = math.exp(log)
+            gaps = [
+                (own / stretch**2 - b) * (1 if i < j else -1) for i, b in enumerate(stiffnesses)
+            ]
+            if min(gaps, default=1) <= 0:
+                return -math.inf
+            prior = sum(map(math.log, gaps)) - 2 * log - cost / (2 * stretch**2)
+            return prior + (stretch - 1) * (slope - curvature * (stretch + 1) / 2)
+
+        stretch = math.exp(slice_step(log_density, 0.0, 0.5, rng))
+        row *= stretch
+        row += level
+        self.stiffness[j] /= stretch**2
 
     def _change_basis(self, of_factors: Floats, of_loadings: Floats) -> None:
         self.factors[:] = mixed(of_factors, self.factors)

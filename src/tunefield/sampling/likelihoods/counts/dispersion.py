@@ -1,7 +1,6 @@
 """The update of the negative binomial's dispersion φ, in variance = mean + φ·mean²."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.special import gammaln
@@ -11,10 +10,10 @@ from tunefield._core.keys import Keys
 from tunefield.model import DISPERSION_RANGE
 from tunefield.observations import Observations
 from tunefield.posterior.estimates import chunks
+from tunefield.sampling.likelihoods.slicing import slice_step
 
 # Up to this count, log Γ(y + 1/φ) is summed term by term, which stays accurate as φ goes to 0.
 _SUMMED = 1024
-_MOST_WIDTHS = 32
 
 
 class DispersionLaw:
@@ -54,26 +53,3 @@ class DispersionLaw:
         after = slice_step(log_density, before, width, np.random.default_rng(keys.take()))
         counts.dispersion = math.exp(after)
         return abs(after - before)
-
-
-def slice_step(
-    log_density: Callable[[float], float], start: float, width: float, rng: np.random.Generator
-) -> float:
-    """Return the next point of Neal's slice sampler, which steps out and then shrinks."""
-    level = log_density(start) - rng.exponential()
-    low = start - width * rng.random()
-    high, to_left = low + width, int(rng.integers(_MOST_WIDTHS))
-    for _ in range(to_left):
-        if not log_density(low) > level:
-            break
-        low -= width
-    for _ in range(_MOST_WIDTHS - 1 - to_left):
-        if not log_density(high) > level:
-            break
-        high += width
-    while high - low > 1e-12:
-        point = rng.uniform(low, high)
-        if log_density(point) > level:
-            return point
-        low, high = (point, high) if point < start else (low, point)
-    return start
