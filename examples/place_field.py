@@ -53,8 +53,8 @@ def record(rng) -> Session:
     return Session(rng.poisson(rate * seconds).ravel(), seconds.ravel(), rate.ravel())
 
 
-def fit_rate(session: Session, **options) -> tf.Fit:
-    """Return the posterior of the log rate."""
+def fit_rate(session: Session, order: int, **options) -> tf.Fit:
+    """Return the posterior of the log rate. Order 2 suits smooth fields, and takes longer."""
     edges = tf.graphs.lattice((SIDE, SIDE)).edges
     rows, columns = np.divmod(edges, SIDE)
     graph = tf.graphs.from_edges(edges[~crosses_wall(rows[:, 0], *columns.T)], SIDE * SIDE)
@@ -63,14 +63,14 @@ def fit_rate(session: Session, **options) -> tf.Fit:
         [[1.0]],
         graph,
         exposure=session.seconds[:, None],
-        model=tf.Model(likelihood="poisson"),
+        model=tf.Model(likelihood="poisson", order=order),
         rng=0,
         **options,
     )
 
 
-def rate_maps(session: Session, fit: tf.Fit) -> dict[str, np.ndarray]:
-    """Return three estimates. The usual blur is given the width that suits the truth best."""
+def rate_maps(session: Session, fits: dict[str, tf.Fit]) -> dict[str, np.ndarray]:
+    """Return estimates in Hz. The usual blur is given the width that suits the truth best."""
 
     def blurred(width):
         images = (each.reshape(SIDE, SIDE) * 1.0 for each in (session.spikes, session.seconds))
@@ -81,28 +81,28 @@ def rate_maps(session: Session, fit: tf.Fit) -> dict[str, np.ndarray]:
     return {
         "spikes / time": session.spikes / np.where(session.seconds > 0, session.seconds, np.nan),
         "best blur": min(blurs, key=lambda rate: np.square(rate - session.true_rate).sum()),
-        "tunefield": fit.predict([[1.0]])[:, 0],
+        **{name: fit.predict([[1.0]])[:, 0] for name, fit in fits.items()},
     }
 
 
-def errors(session: Session, fit: tf.Fit) -> dict[str, float]:
-    """Return each estimate's root mean square error in Hz, over the bins where it has a value."""
-    maps = rate_maps(session, fit).items()
-    return {name: np.sqrt(np.nanmean((rate - session.true_rate) ** 2)) for name, rate in maps}
+def error(session: Session, rate: np.ndarray) -> float:
+    """Return the root mean square error in Hz, over the bins where an estimate has a value."""
+    return np.sqrt(np.nanmean((rate - session.true_rate) ** 2))
 
 
-def draw(session: Session, fit: tf.Fit, path: str) -> None:
+def draw(session: Session, maps: dict[str, np.ndarray], fit: tf.Fit, path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 2.5), layout="constrained")
-    axes = figure.subplots(1, 5, subplot_kw={"xticks": [], "yticks": []})
-    maps = {"truth": session.true_rate, **rate_maps(session, fit)}
-    for panel, (name, rate) in zip(axes, maps.items(), strict=False):
+    figure = Figure(figsize=(7.6, 4.8), layout="constrained")
+    axes = figure.subplots(2, 3, subplot_kw={"xticks": [], "yticks": []}).ravel()
+    for panel, (name, rate) in zip(
+        axes, {"truth": session.true_rate, **maps}.items(), strict=False
+    ):
         image = panel.imshow(rate.reshape(SIDE, SIDE), vmin=0, vmax=15)
         panel.set_title(name)
-    figure.colorbar(image, ax=axes[3], label="Hz", shrink=0.8)
-    figure.colorbar(axes[4].imshow(fit.sd.reshape(SIDE, SIDE), cmap="magma"), shrink=0.8)
-    axes[4].set_title("sd of the log rate")
+    figure.colorbar(image, ax=axes[2], label="rate (Hz)", shrink=0.9)
+    figure.colorbar(axes[5].imshow(fit.sd.reshape(SIDE, SIDE), cmap="magma"), shrink=0.9)
+    axes[5].set_title(f"order {fit.model.order}: sd of log rate")
     for panel in axes:
         panel.plot([WALL_COLUMN - 0.5] * 2, [-0.5, WALL_END - 0.5], color="tab:red", linewidth=1.5)
     figure.savefig(path, dpi=80)
@@ -110,15 +110,18 @@ def draw(session: Session, fit: tf.Fit, path: str) -> None:
 
 def main() -> None:
     session = record(np.random.default_rng(0))
-    fit = fit_rate(session)
     print(f"{session.spikes.sum():,} spikes; {np.mean(session.seconds == 0):.0%} of bins unvisited")
-    for name, error in errors(session, fit).items():
-        print(f"{name:14} RMSE {error:.2f} Hz")
-    low, high = np.exp(fit.interval(0.95))[..., 0]
-    is_covered = (low < session.true_rate) & (session.true_rate < high)
-    print(f"95% intervals cover the true rate in {is_covered.mean():.1%} of bins")
+    fits = {f"order {order}": fit_rate(session, order, draws=3000, chains=2) for order in (1, 2)}
+    maps = rate_maps(session, fits)
+    for name, rate in maps.items():
+        line = f"{name:14} RMSE {error(session, rate):.2f} Hz"
+        if name in fits:
+            low, high = np.exp(fits[name].interval(0.95))[..., 0]
+            is_covered = (low < session.true_rate) & (session.true_rate < high)
+            line += f"; 95% intervals cover {is_covered.mean():.1%} of bins"
+        print(line)
     if len(sys.argv) > 1:
-        draw(session, fit, sys.argv[1])
+        draw(session, maps, fits["order 2"], sys.argv[1])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Count models as users meet them."""
 
+import importlib.util
 import pickle
 import runpy
 from pathlib import Path
@@ -54,12 +55,9 @@ def test_the_baselines_law_has_the_moments_of_their_draws():
     data, exposure, _ = spikes(shape=(2, 3))
     options = {"exposure": exposure, "model": POISSON, "warmup": 20, "rng": 0, "threads": 1}
     fit = quick_fit(*data, **options, draws=300, chains=1)
-    sampler, draws = tf.Sampler(*data, **options), []
-    centre = np.average(data[1], axis=0, weights=exposure)
-    for _ in range(320):
-        coefficients, chain = sampler.step().coefficients, sampler._chain
-        baselines = chain.likelihood.others[0, np.argsort(chain.problem.order)]
-        draws.append(np.column_stack([coefficients, baselines - coefficients @ centre]))
+    sampler = tf.Sampler(*data, **options)
+    states = [sampler.step() for _ in range(320)]
+    draws = [np.hstack([state.coefficients, state.nuisance]) for state in states]
     mean, covariance = fit.joint_moments()
     np.testing.assert_allclose(mean, np.mean(draws[20:], axis=0), atol=1e-5)
     expected = [np.cov(cell.T) for cell in np.swapaxes(draws[20:], 0, 1)]
@@ -323,16 +321,23 @@ def test_held_out_deviance_prefers_the_true_likelihood():
     assert dispersed < 0.7 * poisson
 
 
-def test_the_place_field_example_keeps_the_wall_and_fills_the_gaps():
+@pytest.mark.filterwarnings("ignore::tunefield.FitWarning")
+def test_the_place_field_example_keeps_the_wall_and_fills_the_gaps(tmp_path):
     example = runpy.run_path(str(EXAMPLE))
     session = example["record"](np.random.default_rng(0))
-    fit = example["fit_rate"](session)
+    fit = example["fit_rate"](session, order=1, draws=300, chains=1)
     is_visited, truth = session.seconds > 0, np.log(session.true_rate)
     assert 0.1 < 1 - is_visited.mean() < 0.5 and fit.nuisance_mean.size == 0
     low, high = (end[:, 0] for end in fit.interval())
     assert ((low < truth) & (truth < high)).mean() > 0.9
     assert fit.sd[~is_visited].mean() > 1.1 * fit.sd[is_visited].mean()
-    errors = example["errors"](session, fit)
-    assert errors["tunefield"] < 0.5 * errors["spikes / time"]
+    smoother = example["fit_rate"](session, order=2, warmup=100, draws=100, chains=1)
+    maps = example["rate_maps"](session, {"first": fit, "second": smoother})
+    errors = {name: example["error"](session, rate) for name, rate in maps.items()}
+    assert errors["first"] < 0.5 * errors["spikes / time"]
+    assert errors["second"] < 0.8 * errors["best blur"] and smoother.solver != "sweep"
+    if importlib.util.find_spec("matplotlib"):
+        example["draw"](session, maps, fit, tmp_path / "picture.png")
+        assert (tmp_path / "picture.png").stat().st_size > 10_000
     rate = fit.predict([[1]]).reshape(40, 40)[9:15]
     assert rate[:, 19].mean() > 8 and rate[:, 20].mean() < 1  # on either side of the wall

@@ -17,12 +17,13 @@ class State:
         self._scalars = chain.iteration, chain.noise_sd, chain.smoothing
         self._further = chain.likelihood.traced()
         self._orders = problem.order, problem.edge_order
-        self._rotation = problem.rotation
+        self._rotation, self._slope = problem.rotation, problem.data.slope
         # These are the chain's own until `_detach`, so a state that nobody keeps costs nothing.
         self._arrays: list[Any] = [
             chain.coefficients,
             chain.cell_variances,
             chain.conditional.weights,
+            chain.likelihood.others,
         ]
 
     def _detach(self) -> None:
@@ -57,6 +58,17 @@ class State:
         values = self._arrays[0]
         if self._rotation is not None:
             values = np.einsum("jk,kc->jc", self._rotation, values)
+        return _in_order(values.T, self._orders[0])
+
+    @cached_property
+    def nuisance(self) -> Floats | None:
+        """(cells, k) a count model's nuisance coefficients, with any added baseline last.
+
+        It is None under Gaussian noise, where they are integrated out.
+        """
+        if self._slope is None:
+            return None
+        values = self._arrays[3] - np.einsum("km,mc->kc", self._slope, self._arrays[0])
         return _in_order(values.T, self._orders[0])
 
     @cached_property

@@ -22,11 +22,14 @@ class Likelihood(ABC):
         term: What the data say about the map, given this state.
         noise_sd: σ, or 1 where the likelihood has none.
         cell_variances: (cells,) ν², or None.
+        others: (k, cells) the nuisance coefficients as α + `Data.slope`·β, or None where they are
+            integrated out.
     """
 
     term: Term
     noise_sd: float = 1.0
     cell_variances: Floats | None = None
+    others: Floats | None = None
 
     @abstractmethod
     def first_coefficients(self) -> Floats:
@@ -73,6 +76,7 @@ class Data(ABC):
         diagonal: (m,) the gram of every chain's term, or None if cells have their own.
         cell_bytes: The memory that each cell adds to a chain.
         cell_seconds: The time that it adds to an iteration, if the likelihood reads the trials.
+        slope: (k, m), for `Likelihood.others`.
     """
 
     rotation: Floats | None = None
@@ -80,6 +84,7 @@ class Data(ABC):
     diagonal: Floats | None
     cell_bytes: float
     cell_seconds: float = 0.0
+    slope: Floats | None = None
 
     def pinned(self, model: Model) -> Model:
         """Return the model with this likelihood's default priors written out."""

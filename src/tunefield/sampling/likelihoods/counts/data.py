@@ -37,6 +37,7 @@ class CountData(Data):
     """
 
     diagonal = None
+    slope: Floats
 
     def __init__(
         self,

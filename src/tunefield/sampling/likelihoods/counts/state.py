@@ -37,6 +37,8 @@ class CountState(Likelihood):
         acceptance: The share of cells that the last sweep moved.
     """
 
+    others: Floats
+
     def __init__(self, data: "CountData", keys: Keys, threads: int) -> None:
         self.data, self.keys = data, keys
         self.state = data.first_state.copy()
