@@ -20,7 +20,7 @@ typedef struct {
 } tf_measure;
 
 /* Both fill the jumps and return their total: for pairs of cells, or the rows of any operator. */
-double tf_measure_pairs(const tf_links *graph, const tf_measure *job, int threads);
+double tf_measure_pairs(const tf_links *graph, const tf_measure *job);
 double tf_measure_rows(const tf_sparse *operator, const tf_measure *job, int threads);
 
 typedef struct {

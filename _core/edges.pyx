@@ -24,7 +24,7 @@ cdef extern from "edges.h" nogil:
         float *scale_mean
         real_t rate
 
-    real_t tf_measure_pairs(const tf_links *, const tf_measure *, int)
+    real_t tf_measure_pairs(const tf_links *, const tf_measure *)
     real_t tf_measure_rows(const tf_sparse *, const tf_measure *, int)
     void tf_draw_weights(const tf_weigh *, tf_key, int)
     void tf_edge_noise(const real_t *, Py_ssize_t, int, real_t, tf_key, real_t *, int)
@@ -57,7 +57,7 @@ def measure_jumps(
     cdef real_t total
     with nogil:
         if pairs:
-            total = tf_measure_pairs(pairs, &job, threads)
+            total = tf_measure_pairs(pairs, &job)
         else:
             total = tf_measure_rows(matrix, &job, threads)
     return total

@@ -68,28 +68,8 @@ TF_VECTORIZED static double measure_pairs(const tf_links *graph, const tf_measur
     return finish_jumps(job, graph->starts[block].pair, graph->starts[block + 1].pair);
 }
 
-/* Pairs belong to the early colours, so equal numbers of blocks would leave threads idle. This
- * finds the first block of one of n_blocks shares that hold equal numbers of pairs. */
-static ptrdiff_t first_of_share(const tf_links *graph, ptrdiff_t share) {
-    ptrdiff_t low = 0, high = graph->n_blocks;
-    if (share == high) return high;
-    int64_t wanted = (int64_t)graph->starts[high].pair * share / high;
-    while (low < high) {
-        ptrdiff_t middle = (low + high) / 2;
-        if (graph->starts[middle].pair < wanted) low = middle + 1;
-        else high = middle;
-    }
-    return low;
-}
-
-static void measure_share(const tf_links *graph, const tf_measure *job, ptrdiff_t share) {
-    ptrdiff_t last = first_of_share(graph, share + 1);
-    for (ptrdiff_t block = first_of_share(graph, share); block < last; block++)
-        job->partials[block] = measure_pairs(graph, job, block);
-}
-
-double tf_measure_pairs(const tf_links *graph, const tf_measure *job, int threads) {
-    TF_EACH_BLOCK(share, 0, graph->n_blocks, threads, measure_share(graph, job, share));
+double tf_measure_pairs(const tf_links *graph, const tf_measure *job) {
+    TF_EACH_VISIT(block, graph, 0, job->partials[block] = measure_pairs(graph, job, block));
     return tf_total(job->partials, graph->n_blocks);
 }
 

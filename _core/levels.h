@@ -50,16 +50,16 @@ TF_INLINE void tf_sum_neighbours(const tf_level *level, ptrdiff_t block, const d
 /* Draws each cell from its conditional, colour by colour, and over-relaxed by alphas (m,). With
  * noise_sd = 0 and alphas = 0 it is a Gauss-Seidel sweep. */
 void tf_relax(const tf_level *level, double *values, const double *alphas, double noise_sd,
-              int backward, tf_keys *keys, int threads);
+              int backward, tf_keys *keys);
 
 /* out = h - P·values; or else P·values, and it returns values·out. partials is (blocks,). */
 double tf_apply(const tf_level *level, const double *values, int residual, double *out,
-                double *partials, int threads);
+                double *partials);
 
 /* out = the Laplacian's diagonal, with the grounding. */
-void tf_degrees(const tf_level *level, double *out, int threads);
+void tf_degrees(const tf_level *level, double *out);
 
 /* out += noise_sd · (a square root of each cell's precision) · normals. */
-void tf_perturb(const tf_level *level, double noise_sd, tf_key key, double *out, int threads);
+void tf_perturb(const tf_level *level, double noise_sd, tf_key key, double *out);
 
 #endif

@@ -9,22 +9,22 @@ from tunefield._core.typedefs cimport index_t, real_t
 
 cdef extern from "levels.h" nogil:
     Py_ssize_t tf_scratch_size(Py_ssize_t m)
-    void tf_relax(const tf_level *, real_t *, const real_t *, real_t, int, tf_keys *, int)
-    real_t tf_apply(const tf_level *, const real_t *, int, real_t *, real_t *, int)
-    void tf_degrees(const tf_level *, real_t *, int)
-    void tf_perturb(const tf_level *, real_t, tf_key, real_t *, int)
+    void tf_relax(const tf_level *, real_t *, const real_t *, real_t, int, tf_keys *)
+    real_t tf_apply(const tf_level *, const real_t *, int, real_t *, real_t *)
+    void tf_degrees(const tf_level *, real_t *)
+    void tf_perturb(const tf_level *, real_t, tf_key, real_t *)
 
 
 cdef class Level:
     """Binds the arrays that define P and h. Each call reads what they hold at that time."""
 
     def __init__(self, arrangement, term, couplings, grounding, int threads, bint bare_score=False):
-        cdef Links links = arrangement.links
+        cdef Links links = arrangement.links_for(threads)
         cdef const real_t[:, ::1] score = term.score
         cdef bint full = term.gram.ndim == 2
         scratch = np.zeros(threads * tf_scratch_size(score.shape[0]))
         partials = np.zeros(links.graph.n_blocks)
-        self.arrays = arrangement, term, couplings, grounding, scratch, partials
+        self.arrays = arrangement, links, term, couplings, grounding, scratch, partials
         self.threads, self.partials = threads, reals(partials)
         self.level = tf_level(
             term=tf_term(
@@ -47,10 +47,10 @@ cdef class Level:
     cdef void sweep(
         self, real_t *values, const real_t *alphas, real_t noise_sd, bint backward, tf_keys *keys
     ) noexcept nogil:
-        tf_relax(&self.level, values, alphas, noise_sd, backward, keys, self.threads)
+        tf_relax(&self.level, values, alphas, noise_sd, backward, keys)
 
     cdef real_t product(self, const real_t *values, bint residual, real_t *out) noexcept nogil:
-        return tf_apply(&self.level, values, residual, out, self.partials, self.threads)
+        return tf_apply(&self.level, values, residual, out, self.partials)
 
     def relax(self, real_t[:, ::1] values, const real_t[::1] alphas, real_t noise_sd, Keys keys):
         """Draw each cell of values (m, cells) from its conditional, over-relaxed by alphas (m,)."""
@@ -65,14 +65,12 @@ cdef class Level:
     def degrees(self, real_t[::1] out):
         """Overwrite out with what the prior adds to each cell's diagonal of P."""
         with nogil:
-            tf_degrees(&self.level, reals(out), self.threads)
+            tf_degrees(&self.level, reals(out))
 
     def perturb(self, real_t noise_sd, Keys keys, real_t[:, ::1] out):
         """Add noise to out whose covariance is noise_sd² times each cell's own precision."""
         with nogil:
-            tf_perturb(
-                &self.level, noise_sd, tf_next_key(&keys.state), real_rows(out), self.threads
-            )
+            tf_perturb(&self.level, noise_sd, tf_next_key(&keys.state), real_rows(out))
 
     def assemble(
         self,

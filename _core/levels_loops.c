@@ -151,13 +151,10 @@ TF_VECTORIZED static void relax_block(const tf_level *level, ptrdiff_t block, do
 }
 
 void tf_relax(const tf_level *level, double *values, const double *alphas, double noise_sd,
-              int backward, tf_keys *keys, int threads) {
+              int backward, tf_keys *keys) {
     tf_key key = noise_sd > 0 ? tf_next_key(keys) : (tf_key){0, 0};
-    for (int turn = 0; turn < level->n_colours; turn++) {
-        const int32_t *range = level->colour_blocks + (backward ? level->n_colours - 1 - turn : turn);
-        TF_EACH_BLOCK(block, range[0], range[1], threads,
-                      relax_block(level, block, values, alphas, noise_sd, key, thread));
-    }
+    TF_EACH_VISIT(block, &level->links, backward,
+                  relax_block(level, block, values, alphas, noise_sd, key, thread));
 }
 
 TF_VECTORIZED static double apply_block(const tf_level *level, ptrdiff_t block, const double *values,
@@ -197,8 +194,8 @@ TF_VECTORIZED static double apply_block(const tf_level *level, ptrdiff_t block, 
 }
 
 double tf_apply(const tf_level *level, const double *values, int residual, double *out,
-                double *partials, int threads) {
-    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads,
+                double *partials) {
+    TF_EACH_VISIT(block, &level->links, 0,
                   partials[block] = apply_block(level, block, values, residual, out, thread));
     return tf_total(partials, level->links.n_blocks);
 }
@@ -210,8 +207,8 @@ TF_VECTORIZED static void degrees_block(const tf_level *level, ptrdiff_t block, 
     memcpy(out + view.first, view.sums, view.size * sizeof(double));
 }
 
-void tf_degrees(const tf_level *level, double *out, int threads) {
-    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads, degrees_block(level, block, out, thread));
+void tf_degrees(const tf_level *level, double *out) {
+    TF_EACH_VISIT(block, &level->links, 0, degrees_block(level, block, out, thread));
 }
 
 TF_VECTORIZED static void perturb_block(const tf_level *level, ptrdiff_t block, double noise_sd,
@@ -239,7 +236,7 @@ TF_VECTORIZED static void perturb_block(const tf_level *level, ptrdiff_t block, 
     }
 }
 
-void tf_perturb(const tf_level *level, double noise_sd, tf_key key, double *out, int threads) {
-    TF_EACH_BLOCK(block, 0, level->links.n_blocks, threads,
+void tf_perturb(const tf_level *level, double noise_sd, tf_key key, double *out) {
+    TF_EACH_VISIT(block, &level->links, 0,
                   perturb_block(level, block, noise_sd, key, out, thread));
 }

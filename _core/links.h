@@ -25,7 +25,37 @@ typedef struct {
     const tf_start *starts;
     const tf_run *runs;
     const tf_link *links;
+    /* The schedule. In each phase, each lane visits its blocks in order, on a thread of its own.
+     * Every block comes after those that hold its earlier neighbours. */
+    int n_phases, n_lanes;
+    const int32_t *visits; /* (n_blocks,) */
+    const int32_t *stops;  /* (n_phases · n_lanes + 1,) where each lane's visits begin */
 } tf_links;
+
+#define TF_VISIT_LANE(block, graph, phase, lane, backward, statement)                              \
+    const int32_t *stop_ = (graph)->stops + (phase) * (graph)->n_lanes + (lane);                   \
+    for (int32_t visit_ = stop_[0]; visit_ < stop_[1]; visit_++) {                                 \
+        ptrdiff_t block = (graph)->visits[(backward) ? stop_[0] + stop_[1] - 1 - visit_ : visit_]; \
+        statement;                                                                                 \
+    }
+
+/* Runs the statement for each block, by the schedule or its reverse. `thread` is the lane. */
+#define TF_EACH_VISIT(block, graph, backward, statement)                                           \
+    do {                                                                                           \
+        if ((graph)->n_lanes == 1) {                                                               \
+            __attribute__((unused)) const int thread = 0;                                          \
+            TF_VISIT_LANE(block, graph, 0, 0, backward, statement)                                 \
+            break;                                                                                 \
+        }                                                                                          \
+        TF_PRAGMA(omp parallel num_threads((graph)->n_lanes))                                      \
+        for (int turn_ = 0; turn_ < (graph)->n_phases; turn_++) {                                  \
+            const int phase_ = (backward) ? (graph)->n_phases - 1 - turn_ : turn_;                 \
+            TF_PRAGMA(omp for schedule(static))                                                    \
+            for (int thread = 0; thread < (graph)->n_lanes; thread++) {                            \
+                TF_VISIT_LANE(block, graph, phase_, thread, backward, statement)                   \
+            }                                                                                      \
+        }                                                                                          \
+    } while (0)
 
 /* The row length of a block's scratch arrays. The padding keeps rows off each other's cache sets. */
 #define TF_ROW (TF_BLOCK + 8)

@@ -7,17 +7,25 @@ ROW = TF_ROW
 
 
 cdef class Links:
-    """The starts (blocks + 1, 4), runs (runs, 3) and links (links, 2), bound for C."""
+    """The starts (blocks + 1, 4), runs (runs, 3), links (links, 2) and schedule, bound for C."""
 
-    def __init__(self, starts, runs, links):
+    def __init__(self, starts, runs, links, visits, stops, int n_lanes):
         self.starts, self.runs, self.links = starts, runs, links
-        self.graph.n_blocks = len(starts) - 1
-        self.graph.starts = <tf_start *> index_rows(starts)
-        self.graph.runs = <tf_run *> index_rows(runs)
-        self.graph.links = <tf_link *> index_rows(links)
+        self.visits, self.stops = visits, stops
+        self.graph = tf_links(
+            len(starts) - 1,
+            <tf_start *> index_rows(starts),
+            <tf_run *> index_rows(runs),
+            <tf_link *> index_rows(links),
+            (len(stops) - 1) // n_lanes,
+            n_lanes,
+            indices(visits),
+            indices(stops),
+        )
 
     def __reduce__(self):
-        return Links, (self.starts, self.runs, self.links)
+        arrays = self.starts, self.runs, self.links, self.visits, self.stops
+        return Links, (*arrays, self.graph.n_lanes)
 
 
 def number_pairs(const index_t[::1] blocks, const index_t[::1] indptr, index_t[::1] out):
@@ -129,3 +137,42 @@ def list_pairs(Links links, index_t[::1] earlier, index_t[::1] later):
                     later[link[k].pair + step] = link[k].neighbour + step
             link += run.n_links
             cell += run.length
+
+
+cdef index_t block_of(const tf_links *graph, index_t cell) noexcept nogil:
+    cdef index_t low = cell // TF_BLOCK, high = low + 1, middle  # blocks are seldom short
+    while high < graph.n_blocks and graph.starts[high].cell <= cell:
+        low, high = high, min(3 * high - 2 * low, graph.n_blocks)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if graph.starts[middle].cell <= cell:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def mark_earlier_blocks(Links links, index_t[::1] seen, index_t[::1] indptr, index_t[::1] out):
+    """Overwrite indptr and out, if given, with the blocks of each block's earlier neighbours."""
+    cdef const tf_links *graph = &links.graph
+    cdef const tf_link *link = graph.links
+    cdef index_t *blocks = indices(out)
+    cdef tf_run run
+    cdef index_t block, number, k, other, count = 0
+    with nogil:
+        seen[:] = -1
+        indptr[0] = 0
+        for block in range(graph.n_blocks):
+            for number in range(graph.starts[block].run, graph.starts[block + 1].run):
+                run = graph.runs[number]
+                for k in range(run.n_earlier):
+                    other = block_of(graph, link[k].neighbour)
+                    while graph.starts[other].cell < link[k].neighbour + run.length:
+                        if seen[other] != block:
+                            seen[other] = block
+                            if blocks:
+                                blocks[count] = other
+                            count += 1
+                        other += 1
+                link += run.n_links
+            indptr[block + 1] = count

@@ -139,10 +139,10 @@ def test_jumps(name, m):
     expected = 1.5 * np.linalg.norm(case.operator @ values.T, axis=1)
     jumps, weights = np.full(len(expected), np.nan, np.float32), case.conditional.weights
     arguments = jumps, np.empty(100), 2
-    total = edges.measure_jumps(case.layout.rows, values, 1.5, None, *arguments)
+    total = edges.measure_jumps(case.layout.rows(2), values, 1.5, None, *arguments)
     np.testing.assert_allclose(jumps, expected, rtol=3e-7, atol=1e-8)
     assert total == pytest.approx(expected.sum(), rel=1e-7)
-    total = edges.measure_jumps(case.layout.rows, values, 1.5, weights, *arguments)
+    total = edges.measure_jumps(case.layout.rows(2), values, 1.5, weights, *arguments)
     assert total == pytest.approx(weights @ expected**2, rel=2e-7)
 
 
@@ -176,3 +176,26 @@ def test_nearly_all_of_a_lattice_is_stored_in_runs():
     ):
         arrangement = Layout(graph).arrangement
         assert len(arrangement.links.runs) < 0.15 * graph.n_cells
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("name", ["lattice", "second", "scattered", "random"])
+def test_a_schedule_visits_each_block_after_its_earlier_neighbours(name, threads):
+    rng, lattice = np.random.default_rng(0), tf.graphs.lattice((150, 300))
+    graph = {
+        "lattice": lambda: lattice,
+        "second": lambda: tf.graphs.second_differences(lattice),
+        "scattered": lambda: tf.graphs.knn(rng.random((45_000, 2)), 4),
+        "random": lambda: tf.graphs.from_edges(rng.integers(45_000, size=(60_000, 2)), 45_000),
+    }[name]()
+    arrangement = Layout(graph).arrangement
+    links = arrangement.links_for(threads)
+    assert sorted(links.visits) == list(range(len(links.starts) - 1))
+    moments = np.argsort(links.visits)
+    phases, lanes = np.divmod(np.searchsorted(links.stops, moments, "right") - 1, threads)
+    assert lanes.max() == threads - 1
+    first, second = (
+        np.searchsorted(links.starts[:, 0], e, "right") - 1 for e in arrangement.pairs()
+    )
+    in_turn = (lanes[first] == lanes[second]) & (moments[first] < moments[second])
+    assert (in_turn | (phases[first] < phases[second])).all()

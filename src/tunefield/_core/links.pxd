@@ -17,10 +17,13 @@ cdef extern from "links.h" nogil:
         const tf_start *starts
         const tf_run *runs
         const tf_link *links
+        int n_phases, n_lanes
+        const index_t *visits
+        const index_t *stops
 
     enum: TF_ROW
 
 
 cdef class Links:
     cdef tf_links graph
-    cdef readonly object starts, runs, links
+    cdef readonly object starts, runs, links, visits, stops

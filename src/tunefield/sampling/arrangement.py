@@ -1,6 +1,6 @@
 """The order in which kernels hold a graph's cells and pairs: by colour, and close in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ from tunefield._core.keys import BLOCK
 from tunefield._core.links import Links, find_runs, list_pairs, number_pairs
 from tunefield._core.products import Sparse
 from tunefield.graphs.lattices import Mask
+from tunefield.sampling.schedule import scheduled
 
 _Colours = tuple[Indices, NDArray[np.intp], int]  # the order, each colour's size, and the cut
 
@@ -34,6 +35,7 @@ class Arrangement:
     links: Links
     mask: Mask | None
     cut: int
+    _scheduled: dict[int, Links] = field(default_factory=dict)
 
     @property
     def n_cells(self) -> int:
@@ -42,6 +44,12 @@ class Arrangement:
     @property
     def n_pairs(self) -> int:
         return int(self.links.starts[-1, 1])
+
+    def links_for(self, threads: int) -> Links:
+        """Return the links with a schedule that suits the cache, and this many threads."""
+        if threads not in self._scheduled:
+            self._scheduled[threads] = scheduled(self.links, self.colour_blocks, threads)
+        return self._scheduled[threads]
 
     def places(self) -> Indices:
         """Return the place of each original cell."""
@@ -142,4 +150,5 @@ def _links(blocks: Indices, table: sparse.csr_array) -> Links:
     find_runs(*arguments, None, None)
     runs, links = np.empty((starts[-1, 2], 3), np.int32), np.empty((starts[-1, 3], 2), np.int32)
     find_runs(*arguments, runs, links)
-    return Links(starts, runs, links)
+    in_order = np.arange(len(blocks) - 1, dtype=np.int32), np.array([0, len(blocks) - 1], np.int32)
+    return Links(starts, runs, links, *in_order, 1)

@@ -24,7 +24,6 @@ class Layout:
     Attributes:
         arrangement: The order of cells and pairs.
         edge_order: (edges,) the graph's row at each place.
-        rows: D, for measuring jumps.
         to_couplings, to_grounding: The maps from edge weights, or None where none is needed.
     """
 
@@ -32,7 +31,7 @@ class Layout:
         self.n_cells, self.n_edges = graph.n_cells, graph.n_edges
         self.to_couplings: Sparse | None = None
         self.to_grounding: Sparse | None = None
-        self.rows: Links | Sparse
+        self._rows: Sparse | None = None
         self._coarsenings: dict[int, Coarsening | None] = {}
         if graph.edges is None:
             self._lay_out_rows(graph)
@@ -41,7 +40,6 @@ class Layout:
             raise InputError(f"A fit takes at most {MAX_INDEX // 2:,} edges. Split the map.")
         one, other = graph.edges.T
         self.arrangement, self.edge_order = arrange(one, other, graph.n_cells, graph.mask)
-        self.rows = self.arrangement.links
 
     def _lay_out_rows(self, graph: Graph) -> None:
         operator, n_cells = graph.operator, graph.n_cells
@@ -65,16 +63,20 @@ class Layout:
         first_cells = np.append(operator.indices, 0)[operator.indptr[:-1]]
         self.edge_order = np.lexsort((first_cells, lengths)).astype(np.int32)
         operator = operator[self.edge_order]
-        self.rows = bind(operator)
+        self._rows = bind(operator)
         self.to_couplings = _coupling_map(operator, self.arrangement)
         row_sums = operator.sum(axis=1)
         if row_sums.any():
             self.to_grounding = bind(sparse.csr_array(operator.T @ sparse.diags_array(row_sums)))
 
+    def rows(self, threads: int) -> Links | Sparse:
+        """Return D, for measuring jumps."""
+        return self._rows or self.arrangement.links_for(threads)
+
     def operator(self) -> sparse.csr_array:
         """Return D, with its rows and columns in the kernels' order."""
-        if isinstance(self.rows, Sparse):
-            arrays = self.rows.entries, self.rows.indices, self.rows.indptr
+        if self._rows is not None:
+            arrays = self._rows.entries, self._rows.indices, self._rows.indptr
             return sparse.csr_array(arrays, shape=(self.n_edges, self.n_cells))
         edges = np.column_stack(self.arrangement.pairs())
         return Graph(n_cells=self.n_cells, rank=0, edges=edges).operator

@@ -118,7 +118,7 @@ class Prior:
     def measure_jumps(self, coefficients: Floats, scale: float, weights: Floats | None) -> float:
         self.jump_scale, conditional = scale, self._conditional
         arrays = weights, self._jumps, self._partials
-        rows = conditional.layout.rows
+        rows = conditional.layout.rows(conditional.threads)
         return edges.measure_jumps(rows, coefficients, scale, *arrays, conditional.threads)
 
     def draw_weights(
