@@ -24,12 +24,19 @@ def seconds(problem, sharing):
         return time.perf_counter() - began
 
 
-print("| cells | side by side | in turn | chosen |\n|---|---|---|---|")
-for side in (20, 45, 64, 90, 128, 256, 710):
-    sim = tf.simulate.orientation_map(side, rng=0)
-    observations = check_observations(sim.responses, sim.design)
-    problem = Problem(observations, sim.graph, tf.Model(), solver="sweep")
-    rounds = [[seconds(problem, sharing) for sharing in SHARINGS] for _ in range(3)]
-    alone, beside, within = map(min, zip(*rounds, strict=True))
-    chosen = SHARINGS[run.share_threads(problem, plan_run(observations, chains=2, threads=2))]
-    print(f"| {side**2:,} | {alone / beside:.2f} | {alone / within:.2f} | {chosen} |", flush=True)
+def main():
+    print("| cells | side by side | in turn | chosen |\n|---|---|---|---|")
+    for side in (20, 45, 64, 90, 128, 256, 710):
+        sim = tf.simulate.orientation_map(side, rng=0)
+        observations = check_observations(sim.responses, sim.design)
+        problem = Problem(observations, sim.graph, tf.Model(), solver="sweep")
+        rounds = [[seconds(problem, sharing) for sharing in SHARINGS] for _ in range(3)]
+        alone, beside, within = map(min, zip(*rounds, strict=True))
+        chosen = SHARINGS[run.share_threads(problem, plan_run(observations, chains=2, threads=2))]
+        print(
+            f"| {side**2:,} | {alone / beside:.2f} | {alone / within:.2f} | {chosen} |", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()

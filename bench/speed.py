@@ -46,9 +46,8 @@ def recipe(options):
     print(f"1 thread takes {seconds[0] / seconds[2]:.1f} times the streaming of its arrays.")
     mixing = two.rates(options.draws)
     table({"sweep, 2 threads": mixing})
-    print(
-        f"\nIf each of the recipe's draws were independent: {mixing['median'] * times['recipe']:,.0f} times."
-    )
+    gain = mixing["median"] * times["recipe"]
+    print(f"\nThe median is {gain:,.0f} times the recipe's, were all its draws independent.")
 
 
 def smoothing(options):
@@ -164,9 +163,8 @@ def volume(options):
         began = time.perf_counter()
         fit = tf.fit(responses, design, graph, model=model, rng=0)
         errors = [np.sqrt(np.mean((map_ - truth) ** 2)) for map_ in (fit.mean, fit.least_squares)]
-        print(
-            f"\n{'auto' if model == 'auto' else 'Model()'}: {fit} in {time.perf_counter() - began:.0f} s."
-        )
+        name, seconds = "auto" if model == "auto" else "Model()", time.perf_counter() - began
+        print(f"\n{name}: {fit} in {seconds:.0f} s.")
         print("RMSE {:.3f}, and {:.3f} for least squares.".format(*errors), fit.diagnostics.ess)
 
 
