@@ -1,4 +1,4 @@
-"""Time the baselines on the paper's map.
+"""Time the baselines on the paper's map, in seconds of processor time.
 
 Run: python bench/baselines.py [side of the map]
 """
@@ -13,8 +13,8 @@ import tunefield as tf
 
 
 def timed(call):
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
+    start = time.process_time()
+    return call(), time.process_time() - start
 
 
 def main(side):
