@@ -23,7 +23,7 @@ from tunefield.baselines.search import best_weight
 from tunefield.observations import check_observations
 from tunefield.sufficient import summarize
 
-FIRST_SEED = 1000  # the rule was developed on seeds below 10
+FIRST_SEED = 2000  # the rule was developed on other seeds
 BORDER_JUMP = 0.5
 RECORDINGS = {"v4/grating_a": 0.80, "v4/grating_b": 0.42, "haxby/categories": 0.36}
 
@@ -201,7 +201,7 @@ def cost(options):
                 seconds.append(time.process_time() - start)
             ratios.append(seconds[0] / seconds[1] - 1)
             print(
-                f"{side} x {side}, {name} noise: fit {seconds[1]:.2f} s, choice {ratios[-1]:.2f} fits"
+                f"side {side}, {name} noise: fit {seconds[1]:.2f} s, choice {ratios[-1]:.2f} fits"
             )
     return [verdict("costliest choice, in fits", max(ratios), high=3)]
 

@@ -38,7 +38,7 @@ def choose_model(
     correlations = residuals.correlations(*sample)
     n_cells = sample[2].n_cells
     folds = trial_folds(*sample, 1)
-    if correlations.is_white and not (folds and residuals.folds_disagree(sample[1], folds[0])):
+    if residuals.looks_white(correlations, sample[1], folds):
         folds = []  # Stein's estimate is then cheaper, and more precise
     elif not folds:
         return Model(), wording.no_choice(wording.CORRELATED, correlations)

@@ -1,5 +1,6 @@
 """Patches that stand for a large map. They keep neighbours together, as scattered cells cannot."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -115,6 +116,6 @@ def _balls(graph: Graph, has_data: NDArray[np.bool_], size: int, patch: int) -> 
     while True:
         steps = dijkstra(links, indices=seeds[:count], unweighted=True, min_only=True)
         reached = np.count_nonzero(np.isfinite(steps))
-        if reached >= size or count >= len(seeds):
+        if reached >= 0.95 * size or count >= len(seeds):
             return np.sort(np.argsort(steps, kind="stable")[: min(size, reached)])
-        count *= 4  # the components are small
+        count = math.ceil(count * size / reached)  # the components are small

@@ -1,51 +1,35 @@
 """tf.compare: score models and baselines on the user's data, and blend their maps."""
 
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tunefield._arrays import Floats, Seed
+from tunefield._arrays import Seed
 from tunefield._memory import require_memory
-from tunefield.baselines.blur import GaussianBlur
-from tunefield.baselines.lasso import NetworkLasso
-from tunefield.baselines.search import best_weight
 from tunefield.comparison import residuals, wording
 from tunefield.comparison.blending import blend_score, blend_weights
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.choice import find_obstacle, pilot_key
-from tunefield.comparison.counts import as_counts, as_rates, short_fit
+from tunefield.comparison.counts import as_rates
+from tunefield.comparison.entries import Entry, baseline_entries, model_entry
 from tunefield.comparison.patches import sample_map
-from tunefield.comparison.pilots import run_pilot
 from tunefield.comparison.result import Comparison
-from tunefield.comparison.scoring import Judge, Score, trial_folds
-from tunefield.comparison.search import Search
+from tunefield.comparison.scoring import Judge, Score, is_plain, trial_folds
+from tunefield.comparison.search import Search, try_score
 from tunefield.comparison.shuffling import shuffle
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph, check_graph
 from tunefield.model import Model
 from tunefield.observations import Observations, check_observations
 from tunefield.sampling.chain import chain_keys
-from tunefield.sampling.problem import Problem, completed
+from tunefield.sampling.problem import completed
 from tunefield.sampling.threads import resolve_threads
-from tunefield.sufficient import Statistics, check_proper, summarize
+from tunefield.sufficient import check_proper, summarize
 
 _BUDGET = Budget(work=8e6)
-_BLEND_WORK, _BLEND_LENGTHS = 2e7, (300, 1200)  # a blend's chains: iterations times cells
-
-
-@dataclass(frozen=True, eq=False)
-class _Entry:
-    """A method's score, and the way to its map of all the data."""
-
-    method: str
-    score: Score
-    estimate: Callable[[], Floats] | None = None
-    model: Model | None = None
 
 
 def compare(
@@ -104,35 +88,37 @@ def compare(
     n_cells = sample[2].n_cells
     folds = trial_folds(*sample, _BUDGET.folds(n_cells))
     correlations = residuals.correlations(*sample)
-    judge = Judge(*sample, folds, key=key, budget=_BUDGET, threads=n_threads)
+    judge = guide = Judge(*sample, folds, key=key, budget=_BUDGET, threads=n_threads)
+    is_white = residuals.looks_white(correlations, sample[1], folds)
+    if folds and is_white and all(map(is_plain, candidates or [])):
+        # The folds report, but Stein's estimate searches and weighs: it sees all trials at once.
+        guide = Judge(*sample, [], key=key, budget=_BUDGET, threads=n_threads)
 
     obstacle = find_obstacle(statistics, graph)
-    if candidates is None and not obstacle:
-        Search(judge, statistics, graph, correlations).run()
-        candidates = [model for model, score in judge.scores.items() if math.isfinite(score.total)]
-    fit_all = partial(_posterior_mean, observations, graph, judge)
-    entries = [
-        _Entry(wording.describe(model), judge.score(model), partial(fit_all, model), model)
-        for model in candidates or [Model()]
-    ]
+    if candidates is None:
+        found = [] if obstacle else Search(guide, statistics, graph, correlations).candidates()
+        candidates = [model for model in found if try_score(judge, model)] or [Model()]
+    entries = [model_entry(model, observations, graph, judge) for model in candidates]
     are_counts = all(entry.score.deviance is not None for entry in entries)
     best = min(entries, key=lambda entry: entry.score.deviance if are_counts else entry.score.total)
     assert best.model is not None
-    baselines = _baselines(judge, statistics, graph)
+    baselines = baseline_entries(statistics, graph, judge)
     entries += baselines.values()
+    shuffled = shuffle(judge, best.model)
 
     weights, blended = {}, None
+    rows = [("best model, positions shuffled", shuffled.score)]
     if blend:
-        weights, score = _blend(judge, entries, best)
-        blended = np.sum([w * entry.estimate() for entry, w in weights.items()], axis=0)  # type: ignore[misc]
-        entries.append(_Entry("blend", score))
-    shuffled = shuffle(judge, best.model)
-    entries.append(_Entry("best model, positions shuffled", shuffled.score))
+        weights, score = _blend(judge, guide, entries, best)
+        blended = np.asarray(sum(weight * entry.estimate() for entry, weight in weights.items()))
+        rows.append(("blend", score))
+    row = partial(_row, judge, best.score)
+    table = [row(each.method, each.score, each.model, weights.get(each, 0.0)) for each in entries]
+    table += [row(method, score, None, 0.0) for method, score in rows]
 
-    if not obstacle and not folds and not correlations.is_white:
+    if not (obstacle or folds or is_white):
         obstacle = wording.CORRELATED
     rivals = {name: entry.score for name, entry in baselines.items()}
-    table = [_row(judge, entry, best, weights.get(entry, 0.0)) for entry in entries]
     return Comparison(
         table=sorted(table, key=lambda row: row["error"]),
         best=best.model,
@@ -166,61 +152,28 @@ def _on_one_scale(observations: Observations, models: list[Model]) -> Observatio
     return observations
 
 
-def _baselines(judge: Judge, statistics: Statistics, graph: Graph) -> dict[str, _Entry]:
-    """Return the entries of least squares and the tuned smoothers, by their names in a sentence."""
-    plain = _Entry("least squares", judge.least_squares(), lambda: statistics.least_squares)
-    entries = {"least squares": plain}
-    if graph.mask is not None or graph.positions is not None:
-        width, score = _tuned(judge, GaussianBlur)
-        entries["the best Gaussian blur"] = _Entry(
-            f"Gaussian blur, sd {width:.3g}",
-            score,
-            lambda: GaussianBlur(statistics, graph).estimate(width),
-        )
-    if judge.graph.rank:
-        gamma, score = _tuned(judge, NetworkLasso)
-        gamma /= math.sqrt(judge.training_share)  # the best γ follows the noise in Xᵀy
-        entries["the best network lasso"] = _Entry(
-            f"network lasso, γ = {gamma:.3g}",
-            score,
-            lambda: NetworkLasso(statistics, graph).estimate(gamma),
-        )
-    return entries
-
-
-def _tuned(judge: Judge, method: Any) -> tuple[float, Score]:
-    score, start = judge.baseline(method)
-    score = cache(score)
-    weight = best_weight(lambda weight: score(weight).total, start)
-    return weight, score(weight)
-
-
-def _blend(judge: Judge, entries: list[_Entry], best: _Entry) -> tuple[dict[_Entry, float], Score]:
-    """Return the weights that are not 0, and the blend's score."""
+def _blend(
+    judge: Judge, guide: Judge, entries: list[Entry], best: Entry
+) -> tuple[dict[Entry, float], Score]:
+    """Return the guide's weights, where they are not 0, and the judge's score of their blend."""
     if not best.score.maps:  # a count model's coefficients are on a scale of their own
         return {best: 1.0}, best.score
     entries = [entry for entry in entries if entry.score.maps]
     scores = [entry.score for entry in entries]
-    weights = blend_weights(judge, scores)
+    guided = scores if guide is judge else [entry.rescore(guide) for entry in entries]
+    weights = blend_weights(guide, guided)
     used = {entry: float(weight) for entry, weight in zip(entries, weights, strict=True) if weight}
     return used, blend_score(judge, scores, weights)
 
 
-def _posterior_mean(observations: Observations, graph: Graph, judge: Judge, model: Model) -> Floats:
-    length = int(np.clip(_BLEND_WORK / graph.n_cells, *_BLEND_LENGTHS))
-    if model.likelihood != "gaussian":
-        problem = Problem(as_counts(observations), graph, model)
-        return short_fit(problem, judge.key, length, judge.threads).mean
-    problem = Problem(observations, graph, model, "sweep")
-    return run_pilot(problem, judge.key, length, judge.threads).halves.mean(axis=0)
-
-
-def _row(judge: Judge, entry: _Entry, best: _Entry, weight: float) -> dict[str, Any]:
+def _row(
+    judge: Judge, best: Score, method: str, score: Score, model: Model | None, weight: float
+) -> dict[str, Any]:
     return {
-        "method": entry.method,
-        "error": judge.mean_error(entry.score),
-        "standard_error": entry.score.gain_over(best.score)[1] / judge.n_predicted,
+        "method": method,
+        "error": judge.mean_error(score),
+        "standard_error": score.gain_over(best)[1] / judge.n_predicted,
         "weight": weight,
-        "deviance": entry.score.deviance,
-        "model": entry.model,
+        "deviance": score.deviance,
+        "model": model,
     }

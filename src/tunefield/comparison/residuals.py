@@ -82,6 +82,11 @@ def folds_disagree(statistics: Statistics, fold: Fold) -> bool:
     return _is_clear(abs(ratio - 1), math.sqrt(2 / total))
 
 
+def looks_white(found: Correlations, statistics: Statistics, folds: list[Fold]) -> bool:
+    """Return whether nothing speaks against independent noise, which Stein's estimate needs."""
+    return found.is_white and not (folds and folds_disagree(statistics, folds[0]))
+
+
 def correlations(observations: Observations, statistics: Statistics, graph: Graph) -> Correlations:
     """Measure the correlations on a sample of the graph's pairs of neighbours."""
     counts = freedom(statistics)

@@ -48,7 +48,7 @@ class Search:
         judge = self.judge
         laplace = self._choose_noise()
         student = self._with_heavy_tail(laplace)
-        if _try(judge, student) is None:
+        if try_score(judge, student) is None:
             student = laplace
         if judge.folds:  # real noise can favour either kind of edge, once λ suits it
             is_bold = self._found.trials > 0
@@ -66,6 +66,11 @@ class Search:
             judge.scores[fixed], best = judge.scores.pop(best), fixed
         return best
 
+    def candidates(self) -> list[Model]:
+        """Run the search, and return every model that it scored."""
+        self.run()
+        return [model for model, score in self.judge.scores.items() if math.isfinite(score.total)]
+
     def _choose_noise(self) -> Model:
         judge = self.judge
         models = [Model()]
@@ -76,7 +81,9 @@ class Search:
         elif not residuals.shows_noise(judge.statistics):
             models.append(Model(noise="per-cell"))
         judge.score(Model())
-        best, *rivals = [model for model in models if _try(judge, model) is not None] or [Model()]
+        best, *rivals = [model for model in models if try_score(judge, model) is not None] or [
+            Model()
+        ]
         for rival in rivals:
             best = _better(judge, best, rival)
         return best
@@ -122,7 +129,7 @@ class Search:
     def _try_second_order(self, best: Model, curved: Model) -> Model:
         if not self.judge.affords(curved):
             return best
-        score, held = _try(self.judge, curved), self.judge.score(best)
+        score, held = try_score(self.judge, curved), self.judge.score(best)
         if (
             score is None
             or score.stickiness > _STICKIEST
@@ -172,14 +179,15 @@ def _better(
     judge: Judge, holder: Model, rival: Model, margin: tuple[float, float] = _MARGIN
 ) -> Model:
     """Return the rival if its error is clearly the lower, and otherwise the holder."""
-    held, score = judge.score(holder), _try(judge, rival)
+    held, score = judge.score(holder), try_score(judge, rival)
     if score is None or (rival.order == 2 and score.stickiness > _STICKIEST):
         return holder
     gain, error = score.gain_over(held)
     return rival if gain > max(margin[0] * held.spread, margin[1] * error) else holder
 
 
-def _try(judge: Judge, model: Model) -> Score | None:
+def try_score(judge: Judge, model: Model) -> Score | None:
+    """Return a model's score, or None if these data do not allow it."""
     try:
         score = judge.score(model)
     except InputError:

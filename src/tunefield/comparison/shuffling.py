@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tunefield.comparison.patches import take_cells
-from tunefield.comparison.scoring import Judge, Score, summed, trial_folds
+from tunefield._arrays import Floats
+from tunefield.comparison.patches import Cells, neighbour_pairs, take_cells
+from tunefield.comparison.scoring import Judge, Score, is_plain, summed, trial_folds
 from tunefield.comparison.search import tune
 from tunefield.errors import InputError
 from tunefield.model import Model
-from tunefield.sufficient import summarize
+from tunefield.sufficient import Statistics, summarize
 
 # Neighbours' gains go together, so the standard error over cells can be too low by about √2.
 _STANDARD_ERRORS = 3.0
-_ENOUGH_CELLS, _MOST_SHUFFLES = 1500, 3
+_ENOUGH_CELLS, _MOST_SHUFFLES = 1000, 2
 
 
 @dataclass(frozen=True)
@@ -28,25 +29,31 @@ class Shuffle:
         score: The shuffled model's.
         gain, surviving: With the true positions, and with shuffled ones.
         has_map: Whether the first is positive, and clearly the greater.
+        neighbours_agree: Whether cells' held-out tuning clearly resembles their neighbours'. That
+            can be so where smoothing gains nothing by it.
     """
 
     score: Score
     gain: float
     surviving: float
     has_map: bool
+    neighbours_agree: bool
 
 
 def shuffle(judge: Judge, model: Model) -> Shuffle:
     """Score a model on shuffled cells, at whichever smoothing suits them best."""
     generator = np.random.default_rng(judge.key)
     count = int(np.clip(_ENOUGH_CELLS // judge.graph.n_cells, 1, _MOST_SHUFFLES))
+    count = count if is_plain(model) else 1
     surviving = np.zeros(judge.graph.n_cells)
     for _ in range(count):
         cells = _permutation(judge, generator)
         rival = _shuffled_judge(judge, cells)
         rival.score(model)
         with suppress(InputError):  # a sampled λ can fail where a fixed one does not
-            tune(rival, replace(model, smoothing=None), is_bold=True)
+            rival.score(free := replace(model, smoothing=None))
+            if is_plain(model):
+                tune(rival, free, is_bold=True)
         plain = rival.least_squares()
         best = min([plain, *rival.scores.values()], key=lambda score: score.total)
         surviving[cells] += (plain.errors - best.errors) / count
@@ -54,10 +61,26 @@ def shuffle(judge: Judge, model: Model) -> Shuffle:
     gains = plain.errors - judge.score(model).errors
     excess, error = summed(gains - surviving)
     has_map = bool(excess > _STANDARD_ERRORS * error and gains.sum() > 0)
-    return Shuffle(Score(plain.errors - surviving), gains.sum(), surviving.sum(), has_map)
+    score = Score(plain.errors - surviving)
+    return Shuffle(score, gains.sum(), surviving.sum(), has_map, _neighbours_agree(judge))
 
 
-def _permutation(judge: Judge, generator: np.random.Generator) -> np.ndarray:
+def _neighbours_agree(judge: Judge) -> bool:
+    """Test the products of least squares in one cell and, on other trials, in its neighbour."""
+    one, other = neighbour_pairs(judge.graph).T
+    products = np.zeros(len(one))
+    for fold in judge.folds:
+        seen, unseen = _centred(fold.training), _centred(fold.test)
+        products += (seen[one] * unseen[other] + unseen[one] * seen[other]).sum(axis=1)
+    return bool(products.sum() > (_STANDARD_ERRORS + 1) * np.linalg.norm(products))
+
+
+def _centred(statistics: Statistics) -> Floats:
+    has_data = statistics.rank[:, None] > 0
+    return has_data * (statistics.least_squares - statistics.least_squares.mean(0, where=has_data))
+
+
+def _permutation(judge: Judge, generator: np.random.Generator) -> Cells:
     """Return an order in which cells swap only with those of equal rank, so holes stay put."""
     ranks = judge.statistics.rank
     cells = np.empty(len(ranks), np.intp)
@@ -65,7 +88,7 @@ def _permutation(judge: Judge, generator: np.random.Generator) -> np.ndarray:
     return cells
 
 
-def _shuffled_judge(judge: Judge, cells: np.ndarray) -> Judge:
+def _shuffled_judge(judge: Judge, cells: Cells) -> Judge:
     observations = take_cells(judge.observations, cells)
     data = observations, summarize(observations), judge.graph
     folds = trial_folds(*data, len(judge.folds))

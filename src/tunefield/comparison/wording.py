@@ -86,17 +86,22 @@ def verdict(shuffled: Shuffle, obstacle: str | None) -> str:
     """Return how much of the gain survives shuffling, and whether there is a map."""
     if obstacle:
         return f"No spatial map can be claimed, because {obstacle}."
-    if shuffled.gain <= 0:
-        return "No spatial map was found: this model does no better than least squares."
-    share = shuffled.surviving / shuffled.gain
-    part = "all" if share > 0.995 else "none" if share < 0.005 else f"{share:.0%}"
-    survives = f"With the cells' positions shuffled, {part} of the gain over least squares survives"
-    if shuffled.has_map:
-        return f"{survives}. The rest needs the true positions, so there is a spatial map."
-    return (
-        f"No spatial map was found. {survives}, so the gain may come just from shrinking cells "
-        "towards their mean."
-    )
+    finding = "This model does no better than least squares."
+    if shuffled.gain > 0:
+        share = shuffled.surviving / shuffled.gain
+        part = "all" if share > 0.995 else "none" if share < 0.005 else f"{share:.0%}"
+        finding = (
+            f"With the cells' positions shuffled, {part} of the gain over least squares survives."
+        )
+        if shuffled.has_map:
+            return f"{finding} The rest needs the true positions, so there is a spatial map."
+        finding += " So the gain may come just from shrinking cells towards their mean."
+    if shuffled.neighbours_agree:
+        return (
+            f"{finding} Neighbours' tuning is alike, even on separate trials, but the fit gains "
+            "too little from that to claim a spatial map."
+        )
+    return f"No spatial map was found. {finding}"
 
 
 def cautions(correlations: Correlations | None) -> list[str]:
