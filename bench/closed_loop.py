@@ -5,7 +5,8 @@
 
 saving: a square block of a tenth of the cells has ten times the noise sd. Every cell gets a few
 trials. Then the suggested cells are measured, a batch on each trial, until the error is that of 20
-trials of every cell. Errors are root mean squares over the seeds.
+trials of every cell. Errors are root mean squares over the seeds. For scale, the informed plan is
+the best of three that know the block, and measure it 2, 4 or 7 times as often as the rest.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import numpy as np
 import tunefield as tf
 
 UNIFORM_TRIALS, FIRST_TRIALS = 20, 4
-BUDGETS = np.arange(8, 21, 2)
+BUDGETS = np.arange(8, 21, 3)
 
 
 class Rig:
@@ -53,9 +54,9 @@ class Rig:
 
     def squared_error(self, sampler):
         sampler = copy.deepcopy(sampler)
-        for _ in range(100):
+        for _ in range(50):
             sampler.step()
-        mean = sum(sampler.step().coefficients for _ in range(600)) / 600
+        mean = sum(sampler.step().coefficients for _ in range(300)) / 300
         return np.mean((mean - self.truth) ** 2)
 
 
@@ -73,17 +74,40 @@ def closed_loop_errors(rig, batch):
     return errors
 
 
+def informed_errors(rig, ratio):
+    """Return the errors of a plan that measures the noisy block ratio times as often."""
+    is_noisy, errors = rig.noise > rig.noise.min(), []
+    for budget in BUDGETS:
+        plan = np.where(is_noisy, ratio, 1.0)
+        counts = np.floor(budget * plan / plan.mean() + rig.rng.random(len(plan))).astype(int)
+        sampler = rig.start(FIRST_TRIALS)
+        for count in np.unique(counts[counts > FIRST_TRIALS]):
+            sampler.observe(*rig.measure(count - FIRST_TRIALS, counts == count), counts == count)
+        errors.append(rig.squared_error(sampler))
+    return errors
+
+
+def saved(errors, target):
+    """Return the share of the uniform measurements that is spared, from 0 to 60%."""
+    falling = np.minimum.accumulate(np.mean(errors, axis=0))
+    return 1 - np.interp(-np.log(target), -np.log(falling), BUDGETS) / UNIFORM_TRIALS
+
+
 def saving(seeds, size=40):
-    print("noise sd  wavelength  RMSE of 20 uniform trials  trials per cell to match  saving")
-    for noise_sd, wavelength in (0.2, 40), (0.4, 40), (0.4, 20), (1.0, 40):
+    print(
+        "noise sd  wavelength  RMSE of uniform: least squares, fit  saved: suggest, informed plan"
+    )
+    for noise_sd, wavelength in (0.05, 20), (0.1, 20), (0.2, 20), (0.4, 20), (0.1, 40), (0.4, 40):
         rigs = [Rig(size, noise_sd, wavelength, seed) for seed in range(seeds)]
         target = np.mean([rig.squared_error(rig.start(UNIFORM_TRIALS)) for rig in rigs])
-        errors = np.mean([closed_loop_errors(rig, size**2 // 20) for rig in rigs], axis=0)
-        # Beyond the budgets this gives their ends, so a saving of 60% means at least that.
-        needed = np.interp(-np.log(target), -np.log(np.minimum.accumulate(errors)), BUDGETS)
+        unsmoothed = np.sqrt(np.mean(rigs[0].noise ** 2) * 2 / UNIFORM_TRIALS)
+        looped = saved([closed_loop_errors(rig, size**2 // 20) for rig in rigs], target)
+        informed = max(
+            saved([informed_errors(rig, ratio) for rig in rigs], target) for ratio in (2, 4, 7)
+        )
         print(
-            f"{noise_sd:8}  {wavelength:10}  {target**0.5:25.3f}  {needed:24.1f}  "
-            f"{1 - needed / UNIFORM_TRIALS:6.0%}",
+            f"{noise_sd:8}  {wavelength:10}  {unsmoothed:30.3f}, {target**0.5:.3f}"
+            f"{looped:14.0%}, {informed:.0%}",
             flush=True,
         )
 

@@ -100,7 +100,8 @@ class Advisor:
     def _regional(self, own: Floats, stiffness: Floats) -> Floats:
         """Return 1 / P⁻¹1, which is the data's precision wherever that is even."""
         term, sums = self._field.term, np.zeros((1, len(own)))
-        np.copyto(term.weight, own)
+        assert term.weight is not None
+        term.weight[:] = own
         term.score.fill(1)
         limit = _TOLERANCE**2 * len(own) / own.mean()
         if self._plain.solve(sums, limit, _PLAIN_STEPS) < 0:

@@ -25,7 +25,7 @@ class Arrival:
     def outline(self) -> "Arrival":
         """Return a copy without the responses, which a running chain has no more use for."""
         new = self.observations
-        blank = np.broadcast_to(np.nan, new.responses.shape)
+        blank = np.full((1, new.n_trials), np.nan)
         return Arrival(self.cells, Observations(blank, new.design.copy(), new.nuisance.copy()))
 
 
@@ -46,7 +46,9 @@ class Intake:
         self.labels: dict[str, list[Any]] = {}
         for name, given in ("conditions", conditions), ("groups", groups):
             given = getattr(self.named, name, None) if given is None else given
-            self.labels[name] = [None] if given is None else np.unique(given).tolist()
+            self.labels[name] = (
+                [None] if given is None else sorted(set(_labels(name, given, first.n_trials)))
+            )
 
     def check(
         self,
@@ -130,10 +132,7 @@ class Intake:
     def _codes(self, name: str, labels: Any, n_trials: int) -> Indices | None:
         if labels is None:
             return None
-        if np.ndim(labels) == 0:
-            labels = [labels] * n_trials
-        given = getattr(Design(np.ones(n_trials), **{name: labels}), name).tolist()
-        known = self.labels[name]
+        given, known = _labels(name, labels, n_trials), self.labels[name]
         known += [label for label in dict.fromkeys(given) if label not in known]
         return np.array([known.index(label) for label in given], np.int32)
 
@@ -189,6 +188,13 @@ def joined(first: Observations, arrivals: list[Arrival]) -> Observations:
         labels("groups"),
         gather("exposure", 1.0) if has_exposure else None,
     )
+
+
+def _labels(name: str, labels: Any, n_trials: int) -> list[Any]:
+    """Return a label for each trial, checked as a Design does. One label stands for all."""
+    each = [labels] * n_trials if np.ndim(labels) == 0 else labels
+    keyword: dict[str, Any] = {name: each}
+    return getattr(Design(np.ones(n_trials), **keyword), name).tolist()
 
 
 def _as_rows(values: Any, width: int, name: str) -> NDArray[Any]:

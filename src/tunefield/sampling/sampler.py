@@ -83,7 +83,7 @@ class Sampler:
     @property
     def state(self) -> State:
         """The present draw."""
-        state = self._state and self._state()
+        state = None if self._state is None else self._state()
         if state is None:
             state = State(self._chain)
             self._state = weakref.ref(state)

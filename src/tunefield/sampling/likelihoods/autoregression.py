@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tunefield._arrays import Floats
 from tunefield._core.keys import Keys
 from tunefield.observations import Observations
+from tunefield.posterior.estimates import chunks
 from tunefield.sampling.likelihoods.series import Series
 from tunefield.sampling.prior import ScaleLaw
 from tunefield.sufficient import summarize
@@ -30,19 +31,22 @@ def whiten(rows: Floats, follows: NDArray[np.bool_], autocorrelation: float) -> 
 def whitened_nuisance(series: Series, autocorrelation: float) -> tuple[Floats, Floats]:
     """Return each pattern's Z⁺X and (ZᵀZ)⁺ after whitening, in the series' order and basis."""
     places, groups = np.arange(len(series.follows)), np.cumsum(~series.follows)
-    slopes, covariances = [], []
-    for pattern, observed in enumerate(series.observed):
-        kept = places[observed] if observed.any() else places
-        reach = np.append(0, autocorrelation ** np.diff(kept) * (np.diff(groups[kept]) == 0))
+    n_patterns, m, k = len(series.observed), series.design.shape[1], series.nuisance.shape[1]
+    slopes, covariances = np.empty((n_patterns, k, m)), np.empty((n_patterns, k, k))
+    for part in chunks(n_patterns, len(places) * (m + k)):
+        observed = series.observed[part]
+        before = np.roll(np.maximum.accumulate(np.where(observed, places, -1), axis=1), 1, axis=1)
+        is_linked = series.follows & (before >= 0) & (groups[before] == groups)
+        reach = is_linked * autocorrelation ** np.maximum(places - before, 1)
         design, nuisance = (
-            np.ascontiguousarray(((rows - reach * np.roll(rows, 1, 1)) / np.sqrt(1 - reach**2)).T)
+            (rows - reach[:, None] * np.take_along_axis(rows, before[:, None], axis=2)).mT
+            / np.sqrt(1 - reach[..., None] ** 2)
             for columns in (series.design, series.nuisance)
-            for rows in [columns[pattern % len(columns)][:, kept] * observed.any()]
+            for rows in [columns[part] if len(columns) > 1 else columns]
         )
-        statistics = summarize(Observations(np.zeros((1, len(kept))), design, nuisance))
-        slopes.append(statistics.nuisance_slope)
-        covariances.append(statistics.nuisance_covariance)
-    return np.array(slopes), np.array(covariances)
+        statistics = summarize(Observations(np.where(observed, 0, np.nan), design, nuisance))
+        slopes[part], covariances[part] = statistics.nuisance_slope, statistics.nuisance_covariance
+    return slopes, covariances
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class JointLaw(ScaleLaw):
         """Replace autocorrelation by slice sampling (Neal, 2003), and return the factor."""
         level = self._log_density(self.autocorrelation) - self.rng.exponential()
         ends = [-LARGEST_AUTOCORRELATION, LARGEST_AUTOCORRELATION]
-        while self._log_density(proposal := self.rng.uniform(*ends)) < level:
+        while self._log_density(proposal := self.rng.uniform(ends[0], ends[1])) < level:
             ends[proposal > self.autocorrelation] = proposal
         factor, self.autocorrelation = self._factor(proposal), proposal
         return factor

@@ -50,7 +50,7 @@ class CorrelatedData(GaussianData):
                 "group has two trials. Give groups the run of each trial, or leave groups out."
             )
         self.own_map = self.centre if self.diagonal is None else self.centre / self.gram[:, None]
-        self.has_data = series.observed.any(axis=1)[series.patterns].astype(float)
+        self.has_data = np.sign(series.observed.sum(axis=1), dtype=float)[series.patterns]
         weights = np.ones(len(order))
         if self.residual is not None:
             weights /= self.residual / (self.residual.mean() or 1) + 0.1
@@ -158,7 +158,8 @@ class CorrelatedNoise(GaussianNoise):
         return numbers
 
     def averaged(self) -> Arrays:
-        data, arrays = self.data, {}
+        data = self.data
+        arrays: Arrays = {}
         if len(self.factors):
             arrays["shared_noise_variances"] = variances = np.empty(len(data.order))
             variances[data.order] = np.einsum("jc,jc->c", self.loadings, self.loadings)

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from tunefield._arrays import Floats, Indices
 from tunefield._memory import require_memory
 from tunefield.observations import Observations
+from tunefield.posterior.estimates import chunks
 from tunefield.sufficient import Statistics
-
-_CHUNK_ENTRIES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +102,11 @@ def _residuals(
 ) -> Floats:
     fits = statistics.least_squares, own_nuisance_fit(statistics)
     residuals = np.empty(observations.responses.shape)
-    step = max(_CHUNK_ENTRIES // len(trials), 1)
-    for start in range(0, len(order), step):
-        cells = order[start : start + step]
+    for part in chunks(len(order), len(trials)):
+        cells = order[part]
         left = observations.responses[cells].astype(np.float64)
         for columns, fit in zip((observations.design, observations.nuisance), fits, strict=True):
             own = columns[cells] if columns.ndim == 3 else columns
             left -= np.einsum("...tj,...j->...t", own, fit[cells])
-        residuals[start : start + step] = left[:, trials]
+        residuals[part] = left[:, trials]
     return residuals
