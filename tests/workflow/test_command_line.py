@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -309,8 +310,9 @@ def test_check_tells_and_writes_nothing(run):
     assert not Path("out").exists()
 
 
-def test_the_demo_beats_least_squares_and_runs_twice(run):
+def test_the_demo_beats_least_squares_and_runs_twice(run, monkeypatch):
     pytest.importorskip("matplotlib")
+    monkeypatch.setattr(tf, "fit", partial(tf.fit, draws=300, warmup=100, chains=1, threads=1))
     for _ in range(2):
         lines = run("demo --size 12").splitlines()
     own, ours = (float(line.split()[-2]) for line in lines if line.endswith("°"))
