@@ -12,9 +12,10 @@ trap 'rm -rf "$work"' EXIT
 "$python" -m venv --without-pip "$work/venv"
 packages=$(echo "$work"/venv/lib/python*/site-packages)
 "$python" -c 'import sys; print(*sys.path[1:], sep="\n")' >"$packages/borrowed.pth"
+options=(-Dchecked=true "-Db_sanitize=address,undefined" -Db_lundef=false -Doptimization=1 -Dc_args=-g1)
 "$python" -m pip install -q --disable-pip-version-check --no-build-isolation --no-deps \
-  --target "$packages" --config-settings=setup-args={-Dchecked=true,-Ddebug=true} \
-  --config-settings=setup-args={-Db_sanitize=address\,undefined,-Db_lundef=false} .
+  --target "$packages" --config-settings="build-dir=$work/build" \
+  "${options[@]/#/--config-settings=setup-args=}" .
 
 # Python itself is not instrumented, so the runtime must be loaded first. The C++ library follows
 # it, so that exceptions in SciPy's extensions can be intercepted.
