@@ -31,6 +31,7 @@ from tunefield._core import streams
 assert streams.__file__.startswith(sys.argv[1]), streams.__file__
 assert b"__asan_report" in pathlib.Path(streams.__file__).read_bytes()
 END
-[[ $# -gt 0 ]] || set -- tests/kernels tests/sampling
+[[ $# -gt 0 ]] ||
+  set -- tests/{kernels,sampling,counts,comparison} tests/test_{baselines,sufficient,fit}.py
 # A sanitizer's report must reach the terminal before it ends the process.
 "$work/venv/bin/python" -m pytest -q --capture=sys "$@"
