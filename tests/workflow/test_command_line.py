@@ -284,7 +284,9 @@ def test_mistakes_get_one_line_and_leave_nothing(run, command, message):
 
 
 def test_by_default_the_gain_is_printed_and_reported(run):
-    printed = " ".join(run("fit a.npz --out out --draws 40 --warmup 20 --chains 1 --threads 1").split())
+    printed = " ".join(
+        run("fit a.npz --out out --draws 40 --warmup 20 --chains 1 --threads 1").split()
+    )
     statements = tf.load("out").metadata["choice"]["statements"]
     assert any("least squares" in text for text in statements)
     assert any("shuffled" in text for text in statements)
