@@ -12,6 +12,7 @@ from tunefield._core.whitening import Whitener
 from tunefield.errors import InputError
 from tunefield.observations import check_observations
 from tunefield.sampling.likelihoods.series import arrange_series
+from tunefield.sampling.likelihoods.trends import polynomial_trends
 from tunefield.sufficient import summarize
 
 BOTH = tf.Model(factors=2, autoregressive=True, noise="per-cell")
@@ -189,3 +190,35 @@ def test_data_without_private_noise_are_fitted(shared, order):
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         quick_fit(**options)
+
+
+def test_smooth_shared_noise_that_follows_the_design_is_taken_out_of_the_map():
+    scene = tf.simulate.orientation_map(40, wavelength=16, double_angle=True, noise_sd=0.3, rng=0)
+    factor = np.random.default_rng(0).normal(size=20) + scene.design[:, 0]
+    loadings = 0.4 * np.cos(np.pi * scene.graph.coordinates[:, 0] / 39)
+    data = scene.responses + np.outer(loadings, factor), scene.design, scene.graph
+    left = []
+    for k in 0, 1:
+        fit = quick_fit(*data, model=tf.Model(factors=k), chains=1, warmup=100, draws=100)
+        left.append(abs((fit.mean - scene.truth)[:, 0] @ loadings))
+    assert left[1] < 0.6 * left[0]
+
+
+@pytest.mark.parametrize(("positions", "count"), [("plane", 14), ("line", 14), ("level", 4)])
+def test_trends_suit_the_positions(positions, count):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 200))
+    other = {"plane": y, "line": 2 * x, "level": 0 * x}[positions]
+    graph = tf.graphs.knn(np.column_stack([x, other]), k=4)
+    trends = polynomial_trends(graph, np.arange(200))
+    cubic = x**3 - x * other
+    assert len(trends) == count
+    np.testing.assert_allclose(
+        trends.T @ np.linalg.lstsq(trends.T, cubic)[0], cubic - cubic.mean(), atol=1e-9
+    )
+    data = (
+        rng.normal(size=(200, 8)) + np.outer(cubic, rng.normal(size=8)),
+        rng.normal(size=8),
+        graph,
+    )
+    assert np.isfinite(quick_fit(*data, model=tf.Model(factors=1), draws=5, chains=1).mean).all()

@@ -11,11 +11,15 @@ import pytest
 from exactness import chain_means, integrate, worst_gap
 
 import tunefield as tf
-from tunefield.sampling.likelihoods import factors
+from tunefield.sampling.likelihoods import correlated, factors
 
 GRAPH = tf.graphs.from_edges([(0, 1), (1, 2), (0, 2)], 3)
 LAPLACIAN = (3 * np.eye(3) - 1) / 2  # with a mean diagonal of 1
 PRIOR = factors.LoadingPrior(rate=1.5, ridge=2.7)
+TRENDS = np.array([[0.8, -0.6, -0.2]])  # so few cells would get none of their own
+SPREAD = (
+    np.linalg.inv(LAPLACIAN + PRIOR.ridge / 9 * np.eye(3)) + TRENDS.T @ TRENDS * 9 / PRIOR.ridge
+)
 N_TRIALS = 8
 GROUPS = np.array([0, 0, 1, 0, 0, 1, 1, 0])
 
@@ -93,7 +97,7 @@ class Case:
         total += np.log1p(-(rho**2)) - (6 * np.log(scales) + 2 / scales**2).sum(axis=1)
         if self.k:
             scaled = loadings / sd[:, None, None]
-            scatter = scaled.mT @ (LAPLACIAN + PRIOR.ridge / 9 * np.eye(3)) @ scaled
+            scatter = scaled.mT @ np.linalg.inv(SPREAD) @ scaled
             volume = np.linalg.slogdet(scatter + PRIOR.rate * np.eye(self.k))[1]
             total -= 3 * self.k * np.log(sd) + (3 + self.k) / 2 * volume
             diagonal = np.diagonal(loadings, axis1=1, axis2=2)
@@ -146,5 +150,6 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_chain_matches_the_dense_posterior(name, monkeypatch):
     monkeypatch.setattr(factors, "LOADING_PRIOR", PRIOR)
+    monkeypatch.setattr(correlated, "polynomial_trends", lambda graph, order: TRENDS[:, order])
     case = CASES[name]
     assert worst_gap(chain_means(case.chain(4000)), case.answer(1 << 15)) < 4

@@ -24,6 +24,7 @@ from tunefield.sampling.likelihoods.base import Arrays
 from tunefield.sampling.likelihoods.factors import SharedNoise, leading_components
 from tunefield.sampling.likelihoods.gaussian import GaussianData, GaussianNoise
 from tunefield.sampling.likelihoods.series import arrange_series, own_nuisance_fit
+from tunefield.sampling.likelihoods.trends import polynomial_trends
 from tunefield.sampling.prior import Prior, ScaleLaw
 from tunefield.sampling.solvers.base import Solver
 from tunefield.sufficient import Statistics
@@ -55,11 +56,14 @@ class CorrelatedData(GaussianData):
         if self.residual is not None:
             weights /= self.residual / (self.residual.mean() or 1) + 0.1
         self.first_factors = leading_components(series, weights, model.factors)
+        self.trends = polynomial_trends(graph, order) if model.factors else np.empty((0, 0))
+        self.cell_bytes += 24 * len(self.trends)
         width = len(self.own_map) + model.factors
         self.cell_bytes += 8 * (6 * width + 2 * series.nuisance.shape[1] + 12)
         self.cell_bytes += 8 * width**2 * (len(series.observed) / len(order) + model.autoregressive)
         set_ups = len(series.observed) / len(order) * (width + series.nuisance.shape[1]) * width
         self.cell_seconds = (1.5e-4 + 3e-4 * model.factors**0.5) / len(order) + 2e-8 * width
+        self.cell_seconds += 4e-10 * model.factors * len(self.trends) ** 2
         self.cell_seconds += 3e-10 * len(series.trials) * (width + 6 + set_ups)
 
     def start(self, keys: Keys, threads: int) -> "CorrelatedNoise":
@@ -113,7 +117,7 @@ class CorrelatedNoise(GaussianNoise):
     def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
         super().draw_coefficients(coefficients, solver)
         if len(self.factors) and self._shared is None:
-            arrays = self.data.series, self.factors, self.loadings
+            arrays = self.data.series, self.factors, self.loadings, self.data.trends
             self._shared = SharedNoise(*arrays, self.data.nullity, solver.conditional)
         self._rng = np.random.Generator(np.random.PCG64(self.keys.take()))
         if self._shared is not None:

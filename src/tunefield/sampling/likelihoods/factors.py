@@ -2,9 +2,11 @@
 
 Cell i gains Σⱼ uⱼᵢ·Fⱼ. Each factor is a series of unit variance. The loadings are a Gaussian field
 with precision B ⊗ (L + ridge·I) / σ², where L is the graph's D'D scaled to a mean diagonal of 1,
-and B ~ Wishart(k, I / rate) learns how smooth they are. Independent loadings would not do: the
-map's prior would take their estimation noise for real, and conclude with false certainty that no
-shared noise lies along the design.
+and B ~ Wishart(k, I / rate) learns how smooth they are. To that field are added polynomial trends,
+whose amounts have the precision B·ridge / σ² and are no part of the state.
+
+Independent loadings would not do: the map's prior would take their estimation noise for real, and
+conclude with false certainty that no shared noise lies along the design.
 
 Turning u and F together changes nothing, so the updates may choose the basis.
 """
@@ -51,18 +53,31 @@ class SharedNoise:
     """
 
     def __init__(
-        self, series: Series, factors: Floats, loadings: Floats, nullity: int, own: Conditional
+        self,
+        series: Series,
+        factors: Floats,
+        loadings: Floats,
+        trends: Floats,
+        nullity: int,
+        own: Conditional,
     ) -> None:
         """own is the map's conditional, which lends its layout and its edge weights."""
         self.series, self.factors, self.loadings = series, factors, loadings
         layout, (k, n_cells) = own.layout, loadings.shape
         self.stiffness = np.ones(k)
         self._ridge = max(LOADING_PRIOR.ridge * (max(nullity, 1) / n_cells) ** 2, 1e-12)
-        term = Term(np.ones(1), np.zeros((1, n_cells)), np.ones(n_cells), varies=True)
+        term = Term(np.ones(1), np.zeros((1, n_cells)), np.full(n_cells, self._ridge), varies=True)
         self._field = field = Conditional(layout, term, own.keys, own.threads)
         field.weights[:] = 1 / (layout.mean_stiffness or 1)
         field.couple()
         self._groups = field.stages(field.level)
+        self._trends, pulls = trends, np.empty_like(trends)
+        for trend, pull in zip(trends, pulls, strict=True):
+            field.level.residual(trend[None], pull[None])
+        self._trend_ridge = self._ridge * np.eye(len(trends))
+        # Given loadings u, the trends' amounts have the mean finder·u and this root of covariance.
+        self._trend_root = inv(cholesky(self._trend_ridge - inner(pulls, trends))).T
+        self._trend_finder = mixed(-self._trend_root @ self._trend_root.T, pulls)
         self._pulls, no_score = np.zeros_like(loadings), np.zeros_like(loadings)
         self._map_prior, self._own_prior = (
             Level(
@@ -102,8 +117,10 @@ class SharedNoise:
 
     def draw_stiffness(self, noise_sd: float, rng: np.random.Generator) -> None:
         """Draw B given the loadings, and turn to the basis in which it is diagonal."""
-        self._own_prior.residual(self.loadings, self._pulls)
-        scatter = inner(self._pulls, self.loadings) / -(noise_sd**2)
+        amounts = inner(self.loadings, self._trend_finder)
+        rest = self.loadings - mixed(amounts, self._trends)
+        self._own_prior.residual(rest, self._pulls)
+        scatter = (self._ridge * inner(amounts, amounts) - inner(self._pulls, rest)) / noise_sd**2
         self.stiffness, basis = eigh(_draw_precision(scatter, self.loadings.shape[1], rng))
         self._change_basis(basis.T, basis.T)
 
@@ -142,32 +159,66 @@ class SharedNoise:
         field, first = self._field, len(values) - len(self.factors)
         weight, score = field.term.weight, field.term.score[0]
         assert weight is not None
-        for j, stiffness in enumerate(self.stiffness):
+        for j, stiffness in enumerate(self.stiffness.tolist()):
             whitener.loading_term(values, first + j, weights, stiffness, self._ridge, weight, score)
             sd = noise_sd / stiffness**0.5
-            arguments = self.loadings[j : j + 1], _RELAXATION, sd, field.keys
+            row, precisions = self.loadings[j : j + 1], weight - self._ridge
+            amounts = inner(row, self._trend_finder)
+            amounts += sd * self._trend_root @ rng.standard_normal(len(self._trends))
+            trend = mixed(amounts, self._trends)
+            row -= trend
+            linear = weight * score
+            np.divide(linear - precisions * trend[0], weight, out=score)
             if self._groups is not None:  # smooth loadings move only in groups
                 self._groups.refresh(True)
-                self._groups.shift(*arguments)
-            field.level.relax(*arguments)
+                self._groups.shift(row, _RELAXATION, sd, field.keys)
+            field.level.relax(row, _RELAXATION, sd, field.keys)
             if field.grounding is None:
-                self._stretch(j, weight, score, sd, rng)
+                self._stretch(j, precisions, weight * score, amounts, sd, rng)
+            row += self._draw_trend(
+                precisions, linear - precisions * row, stiffness / self.stiffness[j], sd, rng
+            )
+
+    def _draw_trend(
+        self,
+        precisions: Floats,
+        linear: Floats,
+        softening: float,
+        sd: float,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Return (1, cells) a trend drawn given the data. Their terms are times sd²."""
+        trends = self._trends
+        if not len(trends):
+            return np.zeros_like(linear)
+        precision = inner(trends * precisions, trends) + self._trend_ridge / softening
+        # Trends that coincide on the cells with data must not be lost to rounding.
+        root = inv(cholesky(precision + np.diag(1e-13 * precision.diagonal())))
+        amounts = (inner(linear, trends) @ root.T + sd * rng.standard_normal(len(trends))) @ root
+        return mixed(amounts, trends)
 
     def _stretch(
-        self, j: int, weight: Floats, score: Floats, sd: float, rng: np.random.Generator
+        self,
+        j: int,
+        precisions: Floats,
+        linear: Floats,
+        amounts: Floats,
+        sd: float,
+        rng: np.random.Generator,
     ) -> None:
-        """Scale a factor's loadings about their mean by g, and its stiffness by 1/g².
+        """Scale a factor's field about its mean by g, and its stiffness by 1/g².
 
-        Where the loadings are nearly even, draws of each given the other would only creep.
+        Where the field is nearly even, draws of each given the other would only creep.
         """
         row, stiffnesses = self.loadings[j], self.stiffness.tolist()
         level = float(row.mean())
         row -= level
-        pull = (weight - self._ridge) * row
+        pull = precisions * row
         curvature = float(np.einsum("c,c->", pull, row)) / sd**2
-        slope = float(np.einsum("c,c,c->", weight, score, row) - level * pull.sum()) / sd**2
+        slope = float(np.einsum("c,c->", linear, row) - level * pull.sum()) / sd**2
         own = stiffnesses.pop(j)
-        cost = LOADING_PRIOR.rate * own + self._ridge * len(row) * (level / sd) ** 2
+        held = len(row) * level**2 + float(np.square(amounts).sum())
+        cost = LOADING_PRIOR.rate * own + self._ridge * held / sd**2
 
         def log_density(log: float) -> float:
             """The eigenvalues of a Wishart matrix repel each other, and here keep their order."""
@@ -177,7 +228,7 @@ class SharedNoise:
             ]
             if min(gaps, default=1) <= 0:
                 return -math.inf
-            prior = sum(map(math.log, gaps)) - 2 * log - cost / (2 * stretch**2)
+            prior = sum(map(math.log, gaps)) - (2 + amounts.size) * log - cost / (2 * stretch**2)
             return prior + (stretch - 1) * (slope - curvature * (stretch + 1) / 2)
 
         stretch = math.exp(slice_step(log_density, 0.0, 0.5, rng))
