@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 import tunefield as tf
+from tunefield.sampling.likelihoods import factors
 
 WARMUP, N_DRAWS, SPACING, N_BINS = 100, 19, 15, 10
 N_CELLS, SMOOTHING_PRIOR = 15, (8.0, 0.5)
@@ -24,6 +25,12 @@ N_CELLS, SMOOTHING_PRIOR = 15, (8.0, 0.5)
 OPERATOR = np.eye(N_CELLS)
 OPERATOR[np.arange(1, N_CELLS), np.arange(N_CELLS - 1) // 2] = -1
 GRAPH = tf.graphs.from_operator(OPERATOR, rank=N_CELLS)
+
+# The tree alone. A flat prior on its level, or on a baseline, is calibrated for any true value.
+TREE = tf.graphs.from_edges([(cell, (cell - 1) // 2) for cell in range(1, N_CELLS)], N_CELLS)
+NOISE_PRIOR = 4.0, 1.0
+# The usual prior of the loadings is so vague that most of its draws are no shared noise at all.
+factors.LOADING_PRIOR = factors.LoadingPrior(rate=1.0, ridge=0.2 * N_CELLS**2)
 
 
 def draw_map(rng, m, noise_sd=1.0):
@@ -75,6 +82,63 @@ def counts_case(family, level, solver, rng):
     return sampler, quantities(smoothing, coefficients, baselines, dispersion), read
 
 
+def draw_loadings(rng, k, noise_sd):
+    """Return (cells, k) loadings from their prior on TREE."""
+    if not k:
+        return np.empty((N_CELLS, 0))
+    laplacian, prior = OPERATOR[1:].T @ OPERATOR[1:], factors.LOADING_PRIOR
+    across = laplacian / laplacian.diagonal().mean() + prior.ridge / N_CELLS**2 * np.eye(N_CELLS)
+    within = np.atleast_2d(stats.wishart(k, np.eye(k) / prior.rate).rvs(random_state=rng))
+    left, right = (np.linalg.inv(np.linalg.cholesky(matrix)) for matrix in (across, within))
+    return noise_sd * left.T @ rng.normal(size=(N_CELLS, k)) @ right
+
+
+def gaussian_case(k, autoregressive, noise, n_first, rng):
+    """Two runs of 12 trials with a baseline each, and holes. Those after n_first are observed."""
+    groups = np.repeat([0, 1], 12)
+    design, baselines = rng.normal(0.3, 1, (24, 2)), np.eye(2)[groups]
+    noise_sd = np.sqrt(NOISE_PRIOR[1] / rng.gamma(NOISE_PRIOR[0]))
+    scales = np.sqrt(2 / rng.gamma(3, size=N_CELLS)) if noise == "per-cell" else np.ones(N_CELLS)
+    smoothing, coefficients = draw_map(rng, 2, noise_sd)
+    loadings = draw_loadings(rng, k, noise_sd)
+    autocorrelation = rng.uniform(-0.9999, 0.9999) * autoregressive
+    lags = np.abs(np.subtract.outer(np.arange(24), np.arange(24)))
+    root = np.linalg.cholesky(autocorrelation**lags * (groups[:, None] == groups))
+    mixing = np.hstack([np.diag(noise_sd * scales), loadings])
+    responses = coefficients @ design.T + mixing @ rng.normal(size=(N_CELLS + k, 24)) @ root.T
+    responses[2] = responses[1:][rng.random((N_CELLS - 1, 24)) < 0.1] = np.nan
+
+    def quantities(scalars, coefficients, scales):
+        return scalars | {
+            "a leaf": coefficients[-1, 0],
+            "the cell without data": coefficients[2, 1],
+            "the map's mean": coefficients.mean(),
+            "a jump": np.linalg.norm(coefficients[1] - coefficients[3]),
+            "a cell's noise": scalars["noise_sd"] * scales[5],
+        }
+
+    def read(state):
+        return quantities(state.scalars, state.coefficients, state.cell_noise_scales)
+
+    priors = {"noise_prior": NOISE_PRIOR, "smoothing_prior": SMOOTHING_PRIOR}
+    model = tf.Model(factors=k, autoregressive=autoregressive, noise=noise, **priors)
+    sampler = tf.Sampler(
+        responses[:, :n_first], design[:n_first], TREE, nuisance=baselines[:n_first],
+        groups=groups[:n_first], model=model, warmup=WARMUP, threads=1, rng=rng,
+    )  # fmt: skip
+    for trial in range(n_first, 24):
+        sampler.step()
+        sampler.observe(
+            responses[:, trial], design[trial], nuisance=baselines[trial], groups=groups[trial]
+        )
+    scalars = {"noise_sd": noise_sd, "smoothing": smoothing}
+    if autoregressive:
+        scalars["autocorrelation"] = autocorrelation
+    if k:
+        scalars["shared_noise_sd"] = np.sqrt(np.square(loadings).sum() / N_CELLS)
+    return sampler, quantities(scalars, coefficients, scales), read
+
+
 CASES = {
     "poisson": partial(counts_case, "poisson", -2, "sweep"),
     "poisson-large": partial(counts_case, "poisson", 6, "sweep"),
@@ -83,6 +147,10 @@ CASES = {
     "negative-binomial-large": partial(counts_case, "negative-binomial", 3, "sweep"),
     "binomial": partial(counts_case, "binomial", 0, "sweep"),
     "binomial-rare": partial(counts_case, "binomial", -3, "sweep"),
+    "autoregressive": partial(gaussian_case, 0, True, "shared", 24),
+    "factor": partial(gaussian_case, 1, False, "per-cell", 24),
+    "factors-autoregressive": partial(gaussian_case, 2, True, "shared", 22),
+    "observe": partial(gaussian_case, 0, False, "per-cell", 6),
 }
 
 

@@ -101,7 +101,7 @@ def real(folder):
         else:
             graph = tf.graphs.knn(recording["positions"], k=6)
         for noise in "shared", "per-cell":
-            for k, linked in (0, False), (1, False), (3, False), (8, False), (0, True), (8, True):
+            for k, linked in (0, False), (1, False), (8, False), (0, True), (8, True):
                 model = tf.Model(noise=noise, factors=k, autoregressive=linked)
                 ratio, excess, autocorrelation = score(recording, graph, model)
                 print(
