@@ -87,7 +87,7 @@ cdef class Level:
         cell_places is laid out as the packed precisions are, and pair_places is (m, pairs).
         """
         cdef tf_term term = self.level.term
-        cdef Py_ssize_t row, column, packed = 0, cell, pair
+        cdef Py_ssize_t row, column, packed = 0, cell, pair, at
         cdef real_t entry
         with nogil:
             for row in range(pair_places.shape[0]):
@@ -95,7 +95,8 @@ cdef class Level:
                     out[pair_places[row, pair]] = -self.level.couplings[pair]
                 for column in range(row + 1):
                     for cell in range(term.n_cells):
-                        entry = term.gram[packed * term.n_cells + cell if term.full else coefficient]
+                        at = packed * term.n_cells + cell if term.full else coefficient
+                        entry = term.gram[at]
                         if term.weight:
                             entry *= term.weight[cell]
                         if row == column:

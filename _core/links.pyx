@@ -58,6 +58,10 @@ cdef struct Table:
     const index_t *pairs
 
 
+cdef Table table_of(matrix) except *:
+    return Table(indices(matrix.indptr), indices(matrix.indices), indices(matrix.data))
+
+
 cdef inline index_t degree(Table table, index_t cell) noexcept nogil:
     return table.indptr[cell + 1] - table.indptr[cell]
 
@@ -93,8 +97,7 @@ def find_runs(
 
     earlier and later are the CSC and the CSR form of the pairs' numbers, in an upper triangle.
     """
-    cdef Table before = Table(indices(earlier.indptr), indices(earlier.indices), indices(earlier.data))
-    cdef Table after = Table(indices(later.indptr), indices(later.indices), indices(later.data))
+    cdef Table before = table_of(earlier), after = table_of(later)
     cdef tf_start *start_table = <tf_start *> index_rows(starts)
     cdef tf_run *run_table = <tf_run *> index_rows(runs)
     cdef tf_link *link_table = <tf_link *> index_rows(links)

@@ -8,6 +8,7 @@ from tunefield._arrays import Floats
 from tunefield._core.keys import Keys
 
 def colour(rows: Floats, follows: NDArray[np.bool_], autocorrelation: float) -> None: ...
+
 @disjoint_base
 class Whitener:
     @property

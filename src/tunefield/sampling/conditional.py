@@ -9,6 +9,7 @@ from tunefield._core import edges
 from tunefield._core.keys import Keys
 from tunefield._core.levels import Level
 from tunefield._core.multigrid import Stage
+from tunefield.sampling.coarsening import Coarsening
 from tunefield.sampling.layout import Layout
 
 
@@ -75,7 +76,8 @@ class Conditional:
 
     def stages(self, level: Level) -> Stage | None:
         """Return the multigrid stages below a level that has this P, ready to be refreshed."""
-        levels, coarsenings, term = [level], [], self.term
+        levels, term = [level], self.term
+        coarsenings: list[Coarsening] = []
         while coarsening := self.layout.coarsening(len(coarsenings)):
             arrangement = coarsening.arrangement
             n_groups = arrangement.n_cells

@@ -51,8 +51,8 @@ class Layout:
             raise InputError(f"{task} is beyond the limit of {MAX_INDEX // 2:,}. Split the map.")
 
         pattern = sparse.triu(abs(operator).sign().T @ abs(operator).sign(), 1, format="coo")
-        ends = (np.asarray(end, np.int32) for end in pattern.coords)
-        self.arrangement = arrange(*ends, n_cells, graph.mask)[0]  # type: ignore[call-arg, misc]
+        one, other = (np.asarray(end, np.int32) for end in pattern.coords)
+        self.arrangement = arrange(one, other, n_cells, graph.mask)[0]
         placed = (
             operator.data.copy(),
             self.arrangement.places()[operator.indices],
