@@ -83,7 +83,9 @@ static inline double tf_polya_gamma(tf_stream *stream, double b, double z) {
     double mass = b * (is_large ? TF_PG_REST : TF_PG_WHOLE) / sqrt(8 * rate);
     for (double jumps = tf_poisson(stream, mass); jumps > 0; jumps--) {
         double normal = tf_normal(stream), x = normal * normal / (2 * rate);
-        if (tf_uniform(stream) < tf_kept_share(x, is_large)) total += x;
+        double uniform = tf_uniform(stream);
+        int is_sure = !is_large && x < 0.5 && uniform < 0.78; /* the share is never less there */
+        if (is_sure || uniform < tf_kept_share(x, is_large)) total += x;
     }
     return total;
 }

@@ -49,6 +49,7 @@ def test_jumps_are_thinned_from_bounds_that_hold_everywhere():
     shares = {way: np.array([kernels.kept_share(x, way) for x in jumps]) for way in (False, True)}
     for share in shares.values():
         assert share.min() >= 0 and share.max() <= 1
+    assert shares[False][jumps < 0.501].min() > 0.78  # below which a draw does not look
     # The intensity's definition, which converges quickly unless the jump is tiny.
     x, halves = jumps[jumps > 1e-3], np.arange(200)[:, None] + 0.5
     series = np.exp(-2 * np.pi**2 * (halves**2 - 0.25) * x).sum(axis=0)
