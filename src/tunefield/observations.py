@@ -120,7 +120,7 @@ def check_observations(
         _read_only(others),
         None if named.conditions is None else _codes(named.conditions),
         None if named.groups is None else _codes(named.groups),
-        None if exposure is None else _check_exposure(exposure, values.shape),
+        None if exposure is None else _check_exposure(exposure, values),
         named if is_shared else None,
     )
 
@@ -303,8 +303,13 @@ def _question_baseline(design: Design, nuisance: Floats) -> None:
         )
 
 
-def _check_exposure(exposure: Any, shape: tuple[int, ...]) -> Floats:
-    array = finite_array(_rectangle(exposure, "exposure", 1.0)[0], "exposure")
+def _check_exposure(exposure: Any, responses: NDArray[Any]) -> Floats:
+    array, shape = _rectangle(exposure, "exposure", 1.0)[0], responses.shape
+    if shape[1] == 1 and array.shape == shape[:1]:
+        array = array[:, None]
+    if array.shape == shape and np.isnan(array.min()):
+        array = np.where(np.isnan(array) & np.isnan(responses), 0.0, array)
+    array = finite_array(array, "exposure")
     if (array < 0).any():
         raise InputError(f"exposure holds {array.min():g}. It cannot be negative.")
     try:

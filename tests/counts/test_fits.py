@@ -186,6 +186,20 @@ def test_a_chain_follows_large_counts_that_change(family):
     np.testing.assert_allclose(state.coefficients, np.log(10), atol=0.03)
 
 
+def test_a_very_strong_smoothing_flattens_the_map_within_warm_up():
+    fit = quick_fit(*spikes()[0], model=tf.Model(likelihood="poisson", smoothing=1e4))
+    assert fit.mean.std(axis=0).max() < 3e-4 < 0.1 < np.abs(fit.mean).max()
+
+
+def test_exposure_may_be_missing_where_the_count_is_and_flat_for_one_trial():
+    counts, seconds, graph = [3, np.nan, 0, 1], np.array([2, np.nan, 1, 1]), tf.graphs.chain(4)
+    fit = quick_fit(counts, [1], graph, exposure=seconds, model=POISSON)
+    filled = np.nan_to_num(seconds)[:, None]
+    assert_same(fit, quick_fit(np.nan_to_num(counts), [1], graph, exposure=filled, model=POISSON))
+    with pytest.raises(tf.InputError, match="exposure holds nan"):
+        quick_fit([3, 0, 0, 1], [1], graph, exposure=seconds, model=POISSON)
+
+
 def test_a_chain_goes_on_when_more_trials_call_for_a_baseline():
     (counts, design, graph), _, _ = spikes(level=2, repeats=8)
     sampler = tf.Sampler(counts[:, :2], design[:2], graph, model=POISSON, rng=0)

@@ -24,6 +24,7 @@ from tunefield.sampling.summaries import Summaries, joint_capacity, traced_place
 _ROUND_SECONDS = 0.1
 _QUIET_SECONDS = 2  # a fit that ends sooner shows no progress bar unasked
 _LEAST_PARALLEL_VALUES = 8_000  # below it a step is mostly Python, and threads fight over the GIL
+_LEAST_PARALLEL_SECONDS = 5e-4  # unless its kernels take this long over the trials
 _LEAST_SHARED_VALUES = 100_000  # from it on, threads within one chain pay too
 
 
@@ -39,6 +40,8 @@ def run_chains(
 def share_threads(problem: Problem, plan: Plan) -> tuple[int, int]:
     """Return how many chains run at once, and the threads within each."""
     size = problem.n_cells * problem.n_coefficients
+    if problem.n_cells * problem.data.cell_seconds > _LEAST_PARALLEL_SECONDS:
+        size = max(size, _LEAST_PARALLEL_VALUES)
     if problem.solver != "sweep" or size < _LEAST_PARALLEL_VALUES:
         return 1, plan.threads
     if size < _LEAST_SHARED_VALUES:

@@ -93,7 +93,12 @@ class CountData(Data):
         everyone = np.zeros(len(self.order), np.int32)
         centre = self._regression.maximum(self._flat_start, self._squares, everyone)[0]
         centre = np.where(np.isnan(centre), self._flat_start, centre)
-        estimates = self._regression.maximum(centre, self._squares)
+        precisions = self._squares.copy()
+        if isinstance(
+            self.model.smoothing, float
+        ):  # a rough map is slow to flatten under a large λ
+            precisions[: self.m] += (self.model.smoothing / 5) ** 2
+        estimates = self._regression.maximum(centre, precisions)
         return np.where(np.isnan(estimates), centre, estimates).T.copy()
 
     def least_squares(self) -> Floats:

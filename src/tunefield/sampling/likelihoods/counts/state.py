@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # Pólya-Gamma variables overstate the information in log odds ψ by sinh(ψ)/ψ, and so slow a chain.
 # Gamma variables overstate it by 1 + e^ψ, and below these odds they are the quicker.
 _RARE_ODDS = 0.25
+_HOPELESS_ODDS = 1e-4  # where cells have their own designs, and so no groups to fall back on
 
 
 class CountState(Likelihood):
@@ -118,7 +119,7 @@ class CountState(Likelihood):
             if table.family == "binomial"
             else mean * self.counts.dispersion
         )
-        return odds >= _RARE_ODDS or table.design.ndim == 3
+        return odds >= (_RARE_ODDS if table.design.ndim == 2 else _HOPELESS_ODDS)
 
     @cached_property
     def _stage(self) -> CountStage | None:
