@@ -1,6 +1,7 @@
 """The README and docs/ tell the truth: their examples run, and their links lead somewhere."""
 
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -35,3 +36,12 @@ def test_links_lead_to_files():
         if not (ROOT / page).parent.joinpath(target).exists()
     ]
     assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert [page for page in list(PAGES)[1:] if f"]({page})" not in PAGES["README.md"]] == []
+
+
+def test_the_api_page_is_current():
+    is_current = PAGES["docs/api.md"] == runpy.run_path(ROOT / "tools" / "write_api.py")["page"]()
+    assert is_current, "A docstring or signature changed. Run: .venv/bin/python tools/write_api.py"
