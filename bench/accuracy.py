@@ -189,7 +189,7 @@ def others(options):
 def cost(options):
     """The processor time of the choice, over that of the final fit."""
     ratios = []
-    for side in (16,) if options.smoke else (8, 24, 64, 128, 256, 710):
+    for side in (16,) if options.smoke else (8, 24, 64, 128, 300):
         sim = tf.simulate.patch_map(side, noise_sd=1, rng=FIRST_SEED)
         # Noise that neighbours share makes the choice hold trials out, which costs the most.
         shared = sim.responses - sim.truth @ sim.design.T

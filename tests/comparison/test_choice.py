@@ -122,6 +122,11 @@ def awkward_inputs():
             [x[: 3 + i % 9] for i in range(100)],
             graph,
         ),
+        "cells settled in pairs": (
+            y[:, :2],
+            np.tile(np.eye(2), (50, 1))[:, None].repeat(2, axis=1),
+            graphs.from_edges(np.arange(100).reshape(50, 2), 100),
+        ),
         "operator": (y, x, graphs.from_operator(sparse.eye_array(100))),
         "ragged mask": (y[:60], x, graphs.lattice(rng.permutation(100).reshape(10, 10) < 60)),
         "flat": (0 * y + 3, x, graph),

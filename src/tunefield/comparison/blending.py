@@ -1,7 +1,6 @@
 """The weighted average of several maps that predicts best."""
 
 import numpy as np
-from scipy.optimize import minimize
 
 from tunefield._arrays import Floats
 from tunefield.comparison.pilots import gram_products
@@ -16,6 +15,8 @@ def blend_weights(judge: Judge, scores: list[Score]) -> Floats:
     The error of an average is the average of the errors, less half the mean squared distance
     between its maps. That holds for Stein's estimate too, since degrees of freedom add.
     """
+    from scipy.optimize import minimize  # slow to load, and model="auto" has no need of it
+
     totals = np.array([score.total for score in scores])
     distances = np.zeros((len(scores), len(scores)))
     for i, j in zip(*np.triu_indices(len(scores), 1), strict=True):
@@ -39,10 +40,9 @@ def blend_weights(judge: Judge, scores: list[Score]) -> Floats:
 
 def blend_score(judge: Judge, scores: list[Score], weights: Floats) -> Score:
     """Return the score of a weighted average."""
-    pairs = list(zip(weights, scores, strict=True))
-    maps = [sum(w * score.maps[fold] for w, score in pairs) for fold in range(len(judge.tests))]
-    errors = sum(w * (score.errors - _distance(judge, score.maps, maps)) for w, score in pairs if w)
-    return Score(np.asarray(errors), maps)
+    maps = list(np.einsum("s,sfcj->fcj", weights, [score.maps for score in scores]))
+    errors = [score.errors - _distance(judge, score.maps, maps) for score in scores]
+    return Score(np.einsum("s,sc->c", weights, errors), maps)
 
 
 def _distance(judge: Judge, maps: list[Floats], others: list[Floats]) -> Floats:

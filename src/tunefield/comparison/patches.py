@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from tunefield._arrays import Indices
@@ -67,6 +68,12 @@ def neighbour_pairs(graph: Graph) -> Indices:
     return pairs[rows[:-1] == rows[1:]]
 
 
+def neighbour_links(graph: Graph) -> sparse.csr_array:
+    """Return the symmetric (cells, cells) pattern of those pairs."""
+    pairs = neighbour_pairs(graph)
+    return adjacency(pairs[:, 0], pairs[:, 1], graph.n_cells)
+
+
 def subgraph(graph: Graph, cells: Cells) -> Graph:
     """Return the graph of some cells, in rising order, with the rows that touch no others."""
     is_kept = np.zeros(graph.n_cells, bool)
@@ -110,7 +117,7 @@ def _tiles(mask: NDArray[np.bool_], has_data: NDArray[np.bool_], size: int, patc
 
 def _balls(graph: Graph, has_data: NDArray[np.bool_], size: int, patch: int) -> Cells:
     """Return the cells that are the fewest steps from some seeds."""
-    links = adjacency(*neighbour_pairs(graph).T, graph.n_cells)
+    links = neighbour_links(graph)
     seeds = np.random.default_rng(0).permutation(np.flatnonzero(has_data))
     count = max(size // patch, 1)
     while True:

@@ -99,14 +99,16 @@ def compare(
         found = [] if obstacle else Search(guide, statistics, graph, correlations).candidates()
         candidates = [model for model in found if try_score(judge, model)] or [Model()]
     entries = [model_entry(model, observations, graph, judge) for model in candidates]
-    are_counts = all(entry.score.deviance is not None for entry in entries)
-    best = min(entries, key=lambda entry: entry.score.deviance if are_counts else entry.score.total)
+    deviances = [each.score.deviance for each in entries if each.score.deviance is not None]
+    errors = deviances if len(deviances) == len(entries) else [each.score.total for each in entries]
+    best = entries[int(np.argmin(errors))]
     assert best.model is not None
     baselines = baseline_entries(statistics, graph, judge)
     entries += baselines.values()
     shuffled = shuffle(judge, best.model)
 
-    weights, blended = {}, None
+    weights: dict[Entry, float] = {}
+    blended = None
     rows = [("best model, positions shuffled", shuffled.score)]
     if blend:
         weights, score = _blend(judge, guide, entries, best)

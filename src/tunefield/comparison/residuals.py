@@ -44,7 +44,7 @@ def freedom(statistics: Statistics) -> Floats:
 
 def shows_noise(statistics: Statistics) -> bool:
     """Return whether most cells with data have more trials than their own fit uses up."""
-    return 2 * np.count_nonzero(freedom(statistics)) > np.count_nonzero(statistics.rank)
+    return bool(2 * np.count_nonzero(freedom(statistics)) > np.count_nonzero(statistics.rank))
 
 
 def is_noise_free(statistics: Statistics) -> bool:

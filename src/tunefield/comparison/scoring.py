@@ -13,14 +13,13 @@ from tunefield.baselines.search import Estimator
 from tunefield.comparison import residuals
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.counts import as_counts, predict_counts, short_fit
-from tunefield.comparison.patches import neighbour_pairs
+from tunefield.comparison.patches import neighbour_links
 from tunefield.comparison.pilots import Pilot, gram_products, run_pilot
 from tunefield.errors import InputError
 from tunefield.folds import Fold, make_folds
 from tunefield.graphs.graph import Graph
 from tunefield.model import Model
 from tunefield.observations import Observations
-from tunefield.sampling.arrangement import adjacency
 from tunefield.sampling.chain import Key
 from tunefield.sampling.problem import Problem
 from tunefield.sufficient import Statistics, summarize
@@ -75,11 +74,15 @@ def trial_folds(
     observations: Observations, statistics: Statistics, graph: Graph, count: int
 ) -> list[Fold]:
     """Return up to count folds of groups or time. There are none if no trials can be spared."""
-    settled = statistics.rank.sum()
+    settled = (1 - _MOST_LOST) * statistics.rank.sum()
+    unsmoothed = (graph.n_cells - graph.rank) * observations.n_coefficients
+
+    def leaves_enough(fold: Fold) -> bool:
+        return fold.training.rank.sum() >= settled and fold.training.degrees.sum() > unsmoothed
+
     try:
         folds = takewhile(lambda fold: fold.kind != "cells", make_folds(observations, graph))
-        kept = (fold for fold in folds if fold.training.rank.sum() >= (1 - _MOST_LOST) * settled)
-        return list(islice(kept, count))
+        return list(islice(filter(leaves_enough, folds), count))
     except InputError:
         return []
 
@@ -260,12 +263,12 @@ class Judge:
 
     def _variances_about_a_map(self) -> Floats:
         """Return the scatter about a smoothed map, pooled over each cell's surroundings."""
-        statistics, n_cells = self.statistics, self.graph.n_cells
+        statistics = self.statistics
         pilot = self._pilot(Model(noise="per-cell"), 0)
         squares = statistics.residual + self.misfit([pilot.halves.mean(axis=0)])
         sums = np.column_stack([squares, np.maximum(statistics.degrees - pilot.degrees, 0)])
         overall = sums.mean(axis=0)
-        links = adjacency(*neighbour_pairs(self.graph).T, n_cells).astype(float)
+        links = neighbour_links(self.graph).astype(float)
         counts = 1 + links.sum(axis=1)[:, None]
         for _ in range(_POOLING_STEPS):
             sums = (sums + links @ sums) / counts

@@ -24,7 +24,7 @@ _MOST_SECOND_ORDER_ROWS = 400_000  # beyond it, their time and memory outweigh t
 _LEAST_SECOND_ORDER_LENGTH = 100  # they do not settle in a shorter pilot
 _MOST_UNSETTLED = 0.05  # of the cells. Second differences swing wide across holes.
 _MOST_RESPONSES = 2_000_000  # for the models whose every iteration reads them all
-_LEAST_AUTOCORRELATION, _MOST_FACTORS = 0.25, 8
+_LEAST_AUTOCORRELATION, _MOST_FACTORS = 0.25, 16
 
 
 class Search:
@@ -150,7 +150,7 @@ class Search:
         count = min(self._found.sources, _MOST_FACTORS)
         while 0 < count <= _MOST_FACTORS:
             best = self._if_it_helps(best, replace(base, factors=count))
-            count = count + 1 if best.factors == count else 0
+            count = count + max(count // 2, 1) if best.factors == count else 0
         return best
 
     def _if_it_helps(self, best: Model, rival: Model) -> Model:

@@ -13,6 +13,7 @@ from tunefield.comparison.patches import Cells, neighbour_pairs, take_cells
 from tunefield.comparison.scoring import Judge, Score, is_plain, summed, trial_folds
 from tunefield.comparison.search import tune
 from tunefield.errors import InputError
+from tunefield.graphs.graph import components
 from tunefield.model import Model
 from tunefield.sufficient import Statistics, summarize
 
@@ -81,10 +82,15 @@ def _centred(statistics: Statistics) -> Floats:
 
 
 def _permutation(judge: Judge, generator: np.random.Generator) -> Cells:
-    """Return an order in which cells swap only with those of equal rank, so holes stay put."""
-    ranks = judge.statistics.rank
+    """Return an order that keeps the posterior proper.
+
+    Cells swap only with those of equal rank, so holes stay put. A cell that its own data do not
+    settle also stays in its component, whose other cells may make up for it.
+    """
+    ranks, m = judge.statistics.rank, judge.observations.n_coefficients
+    homes = np.where(ranks < m, components(neighbour_pairs(judge.graph), len(ranks))[1], 0)
     cells = np.empty(len(ranks), np.intp)
-    cells[np.argsort(ranks, kind="stable")] = np.lexsort((generator.random(len(ranks)), ranks))
+    cells[np.lexsort((homes, ranks))] = np.lexsort((generator.random(len(ranks)), homes, ranks))
     return cells
 
 
