@@ -22,7 +22,9 @@ typedef struct {
     lanes cost;
 } point;
 
-TF_INLINE ptrdiff_t point_size(ptrdiff_t width) { return LANES * (2 * width + TF_PACKED(width, 0)); }
+TF_INLINE ptrdiff_t point_size(ptrdiff_t width) {
+    return LANES * (2 * width + TF_PACKED(width, 0));
+}
 
 ptrdiff_t tf_count_scratch(ptrdiff_t width) {
     return 2 * point_size(width) + (1 + width) * TF_ROW + width * TF_BLOCK / 2;
@@ -137,14 +139,15 @@ TF_INLINE void prior_of(const tf_counts *counts, const double *sums, int j, span
         EACH_LANE(i) prior->pull[i] = sums[(1 + j) * TF_ROW + i], prior->precision[i] = sums[i];
         return;
     }
-    double mean = counts->prior[j - counts->m], precision = counts->prior[counts->k + j - counts->m];
+    const double *own = counts->prior + (j - counts->m), mean = own[0], precision = own[counts->k];
     EACH_LANE(i) prior->pull[i] = precision * mean, prior->precision[i] = precision;
 }
 
 /* Finds the cost at theta, and the proposal from there. With the log posterior's gradient g and
  * curvature LL', it is θ + L'⁻¹(L⁻¹g + noise): a Gibbs draw, were the posterior normal. It leaves
  * L⁻¹g in gradient, and L in factor with its diagonal inverted. */
-TF_VECTORIZED static void survey(const tf_counts *counts, const double *sums, span cells, point *at) {
+TF_VECTORIZED static void survey(const tf_counts *counts, const double *sums, span cells,
+                                 point *at) {
     int width = counts->m + counts->k;
     lanes *restrict gradient = at->gradient, *restrict factor = at->factor;
     clear_point(at, width);
@@ -180,7 +183,7 @@ TF_VECTORIZED static void survey(const tf_counts *counts, const double *sums, sp
 }
 
 /* The random numbers of a block, from its first cell. Proposals are Student's t, whose tails let
- * a cell come back from anywhere: with normal ones it sticks where large counts disagree with it. */
+ * a cell come back from anywhere: with normal ones it sticks where large counts disagree. */
 typedef struct {
     const float *normals, *gammas; /* (m + k, TF_BLOCK), and Gamma(freedom / 2) */
     const uint32_t *bits;
@@ -219,7 +222,8 @@ TF_INLINE double decide(const tf_counts *counts, const double *sums, span cells,
         prior_of(counts, sums, j, cells, &prior);
         EACH_LANE(i) {
             double step = there->theta[j][i] - here->theta[j][i];
-            double middle = here->theta[j][i] + step / 2, root = 1 / there->factor[TF_PACKED(j, j)][i];
+            double middle = here->theta[j][i] + step / 2;
+            double root = 1 / there->factor[TF_PACKED(j, j)][i];
             gain[i] += step * (score[i] + prior.pull[i] - prior.precision[i] * middle);
             volume[i] *= here->factor[TF_PACKED(j, j)][i] * root;
             draw[i] = -step * root - there->gradient[j][i];
@@ -279,8 +283,8 @@ TF_VECTORIZED static double sweep_block(const tf_counts *counts, const tf_level 
 double tf_count_sweep(const tf_counts *counts, const tf_level *level, tf_key key, double *partials,
                       int threads) {
     for (int colour = 0; colour < level->n_colours; colour++)
-        TF_EACH_BLOCK(block, level->colour_blocks[colour], level->colour_blocks[colour + 1], threads,
-                      partials[block] = sweep_block(counts, level, key, block, thread));
+        TF_EACH_BLOCK(block, level->colour_blocks[colour], level->colour_blocks[colour + 1],
+                      threads, partials[block] = sweep_block(counts, level, key, block, thread));
     return tf_total(partials, level->links.n_blocks);
 }
 
@@ -363,7 +367,7 @@ TF_INLINE void term_of_span(const tf_counts *counts, span cells, point *here, tf
         if (stream) draw_row(counts, row, cells, here->theta, stream, &terms);
         else read_row(counts, row, cells, here->theta, &terms, here->cost);
         predict(counts, row, cells, here->theta, m, terms.eta);
-        EACH_LANE(i) terms.mean[i] -= terms.curvature[i] * terms.eta[i]; /* the slope at values = 0 */
+        EACH_LANE(i) terms.mean[i] -= terms.curvature[i] * terms.eta[i]; /* as at values = 0 */
         add_row(counts, row, cells, &terms, m, here->gradient, here->factor);
     }
     for (int j = 0; j < m; j++) {
@@ -371,7 +375,8 @@ TF_INLINE void term_of_span(const tf_counts *counts, span cells, point *here, tf
         EACH_LANE(i) score[at + i] = counts->score[at + i] - here->gradient[j][i];
     }
     for (int j = 0; j < TF_PACKED(m, 0); j++)
-        memcpy(gram + j * counts->n_cells + cells.first, here->factor[j], cells.count * sizeof(double));
+        memcpy(gram + j * counts->n_cells + cells.first, here->factor[j],
+               cells.count * sizeof(double));
 }
 
 TF_VECTORIZED static void term_block(const tf_counts *counts, const tf_key *key, double *gram,

@@ -63,7 +63,8 @@ static inline double tf_kept_share(double x, int is_large) {
     double density = tf_jump_density(x);
     if (!is_large) return density / TF_PG_WHOLE;
     for (int j = 0; j < TF_PG_TERMS; j++)
-        density -= tf_pg_terms[j].weight * pow(x, tf_pg_terms[j].power) * exp(-tf_pg_terms[j].decay * x);
+        density -= tf_pg_terms[j].weight * pow(x, tf_pg_terms[j].power) *
+                   exp(-tf_pg_terms[j].decay * x);
     return density / TF_PG_REST * exp(-TF_PG_RATE / 2 * x);
 }
 

@@ -111,7 +111,7 @@ def draw(session: Session, maps: dict[str, np.ndarray], fit: tf.Fit, path: str) 
 def main() -> None:
     session = record(np.random.default_rng(0))
     print(f"{session.spikes.sum():,} spikes; {np.mean(session.seconds == 0):.0%} of bins unvisited")
-    fits = {f"order {order}": fit_rate(session, order, draws=3000, chains=2) for order in (1, 2)}
+    fits = {f"order {order}": fit_rate(session, order, draws=6000, chains=2) for order in (1, 2)}
     maps = rate_maps(session, fits)
     for name, rate in maps.items():
         line = f"{name:14} RMSE {error(session, rate):.2f} Hz"

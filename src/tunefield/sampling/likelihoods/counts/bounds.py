@@ -78,7 +78,7 @@ def _have_loose_slopes(
 
 
 def _has_maximum(
-    regression: Regression, precisions: Floats, m: int, cells: Indices, maps: Floats
+    regression: Regression, precisions: Floats, m: int, cells: NDArray[np.intp], maps: Floats
 ) -> bool:
     design = regression.design
     design = design[:, :, None] if design.ndim == 2 else design[:, :, cells]

@@ -4,6 +4,7 @@ import numpy as np
 
 from tunefield._core.counts import Counts, CountStage
 from tunefield._core.levels import Level
+from tunefield.sampling.coarsening import Coarsening
 from tunefield.sampling.conditional import Conditional, Term
 from tunefield.sampling.likelihoods.counts.table import Table
 
@@ -16,7 +17,7 @@ def group_stages(table: Table, counts: Counts, conditional: Conditional) -> Coun
     design, n_rows = np.ascontiguousarray(table.design[:, :m]), len(table.design)
     term, grounding = Term(np.zeros(m), table.score[:m]), conditional.grounding
     levels = [(counts, Level(layout.arrangement, term, conditional.couplings, grounding, threads))]
-    coarsenings = []
+    coarsenings: list[Coarsening] = []
     while coarsening := layout.coarsening(len(coarsenings)):
         arrangement = coarsening.arrangement
         n_groups = arrangement.n_cells

@@ -1,8 +1,9 @@
 """Poisson and logistic regressions of single cells, or of groups that share coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit
 
@@ -42,8 +43,8 @@ class Regression:
         """
         if groups is not None and self.design.ndim == 2:
             members = _members(groups)
-            pooled = ((members @ array.T).T for array in (self.counts, self.exposure))
-            return Regression(self.design, *pooled, self.is_binomial).maximum(start, precisions)
+            counts, exposure = ((members @ array.T).T for array in (self.counts, self.exposure))
+            return replace(self, counts=counts, exposure=exposure).maximum(start, precisions)
         n_cells, width = self.counts.shape[1], self.design.shape[1]
         labels = np.arange(n_cells) if groups is None else groups
         start = np.broadcast_to(start, (labels.max() + 1, width))
@@ -70,7 +71,7 @@ class Regression:
         estimates[is_open] = np.nan
         return estimates
 
-    def _derivatives(self, cells: Indices, estimates: Floats) -> tuple[Floats, Floats]:
+    def _derivatives(self, cells: NDArray[np.intp], estimates: Floats) -> tuple[Floats, Floats]:
         n_rows, width = self.design.shape[:2]
         slopes, curvatures = np.empty((len(cells), width)), np.empty((len(cells), width, width))
         for part in chunks(len(cells), n_rows * width):
@@ -92,11 +93,11 @@ class Regression:
                 curvatures[part, j, : j + 1] = curvatures[part, : j + 1, j] = entries
         return slopes, curvatures
 
-    def _predict(self, cells: Indices, estimates: Floats) -> Floats:
+    def _predict(self, cells: NDArray[np.intp], estimates: Floats) -> Floats:
         design = self.design if self.design.ndim == 2 else self.design[..., cells]
         return np.einsum("rj...,j...->r...", design, np.ascontiguousarray(estimates.T))
 
-    def _lengths(self, cells: Indices, steps: Floats) -> Floats:
+    def _lengths(self, cells: NDArray[np.intp], steps: Floats) -> Floats:
         """Return the most that each cell's step changes the log rate of a row that it has."""
         lengths = np.empty(len(cells))
         for part in chunks(len(cells), self.design.shape[0] * self.design.shape[1]):
@@ -105,7 +106,7 @@ class Regression:
         return lengths
 
 
-def _members(groups: Indices) -> sparse.csr_array:
+def _members(groups: NDArray[np.integer]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 

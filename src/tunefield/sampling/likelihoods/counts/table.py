@@ -72,7 +72,7 @@ def tabulate(
             repeats[:, part] = pooling @ is_seen.astype(np.float64)
 
     if design.ndim == 2:
-        design = design[firsts] * totals.any(axis=1)[:, None]
+        design = design[firsts] * totals.any(axis=1, keepdims=True)
     else:
         design = np.ascontiguousarray(design[:, firsts][order].transpose(1, 2, 0))
         design *= (totals > 0)[:, None]
