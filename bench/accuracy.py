@@ -20,7 +20,10 @@ import tunefield as tf
 from tunefield.baselines.blur import GaussianBlur
 from tunefield.baselines.lasso import NetworkLasso
 from tunefield.baselines.search import best_weight
+from tunefield.comparison.budget import Budget
+from tunefield.comparison.choice import choose_model
 from tunefield.observations import check_observations
+from tunefield.sampling.plan import plan_run
 from tunefield.sufficient import summarize
 
 FIRST_SEED = 2000  # the rule was developed on other seeds
@@ -194,15 +197,18 @@ def cost(options):
         # Noise that neighbours share makes the choice hold trials out, which costs the most.
         shared = sim.responses - sim.truth @ sim.design.T
         for name, added in ("white", 0), ("correlated", np.roll(shared, 1, axis=0)):
-            data, model, seconds = (sim.responses + added, sim.design, sim.graph), "auto", []
-            for _ in range(2):
-                start = time.process_time()
-                model = tf.fit(*data, model=model, threads=1, rng=FIRST_SEED, **options.run).model
-                seconds.append(time.process_time() - start)
-            ratios.append(seconds[0] / seconds[1] - 1)
-            print(
-                f"side {side}, {name} noise: fit {seconds[1]:.2f} s, choice {ratios[-1]:.2f} fits"
-            )
+            responses = sim.responses + added
+            observations = check_observations(responses, sim.design)
+            plan = plan_run(observations, rng=FIRST_SEED, **options.run)
+            budget = Budget.of_fit(sim.graph.n_cells, plan.warmup, plan.chains)
+            start = time.process_time()
+            model, _ = choose_model(observations, sim.graph, plan.keys[0], budget, 1)
+            chosen = time.process_time()
+            run = {"model": model, "threads": 1, "rng": FIRST_SEED, **options.run}
+            tf.fit(responses, sim.design, sim.graph, **run)
+            seconds = time.process_time() - chosen
+            ratios.append((chosen - start) / seconds)
+            print(f"side {side}, {name} noise: fit {seconds:.2f} s, choice {ratios[-1]:.2f} fits")
     return [verdict("costliest choice, in fits", max(ratios), high=3)]
 
 

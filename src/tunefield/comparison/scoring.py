@@ -136,8 +136,7 @@ class Judge:
 
     def length(self, model: Model) -> int:
         """Return the iterations of a model's pilot on one fold."""
-        is_slow = model.likelihood == "gaussian" and not is_plain(model)
-        return self.budget.length(self.graph.n_cells, len(self.folds), is_slow)
+        return self.budget.length(self.graph.n_cells, len(self.folds), not is_plain(model))
 
     def affords(self, model: Model) -> bool:
         """Return whether the budget covers one more model."""
@@ -253,7 +252,7 @@ class Judge:
         errors, deviances, smoothings = np.zeros(self.graph.n_cells), [], []
         for number, fold in enumerate(self.folds):
             problem = self.problem(model, number)
-            fit = short_fit(problem, self.key, 2 * self.length(model), self.threads)
+            fit = short_fit(problem, self.key, 3 * self.length(model), self.threads)
             squares, deviance = predict_counts(fit, fold.test_observations(self.observations))
             errors += squares - fold.test.residual
             deviances.append(deviance)
