@@ -46,6 +46,7 @@ kernels = [
   'residuals',
   'scales',
   'streams',
+  'stretch',
   'summaries',
   'threads',
   'whitening',

@@ -11,6 +11,7 @@ from tunefield._core.keys cimport Keys, tf_next_key, tf_open, tf_stream, tf_unif
 cdef enum:
     MOST_RIVALS = 64
     MOST_STEPS = 2000
+    SLICE_WIDTH = 4
 
 cdef struct Law:
     double slope
@@ -105,3 +106,21 @@ def draw_factor(double slope, weights, int rivals, Keys keys):
             place -= 1
         ranked[place] = z
     return exp(ranked[rivals - below])
+
+
+def slice_factor(double slope, weights, Keys keys):
+    """Return the factor after one step of slice sampling from 1. Here weights may be negative."""
+    cdef Law law
+    cdef tf_stream stream = tf_open(tf_next_key(&keys.state), 0)
+    cdef double depth = -log(tf_uniform(&stream)), z
+    cdef double low = -SLICE_WIDTH * tf_uniform(&stream), high = low + SLICE_WIDTH
+    cdef int k
+    law.slope = slope
+    for k in range(5):
+        law.weights[k] = weights[k]
+    for _ in range(MOST_STEPS):
+        z = low + (high - low) * tf_uniform(&stream)
+        if drop(&law, z) < depth:
+            return exp(z)
+        low, high = (z, high) if z < 0 else (low, z)
+    return 1.0

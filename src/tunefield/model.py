@@ -137,6 +137,11 @@ def _baseline_prior(values: Any) -> tuple[float, float]:
     return mean, sd
 
 
+def is_plain(model: Model) -> bool:
+    """Return whether the noise is Gaussian and independent, so that statistics suffice."""
+    return model.likelihood == "gaussian" and not model.factors and not model.autoregressive
+
+
 def _pair(values: Any, name: str, *, strict: bool) -> tuple[float, float]:
     try:
         first, second = values

@@ -8,6 +8,7 @@ import tunefield as tf
 from tunefield._core import edges
 from tunefield._core.keys import Keys
 from tunefield._core.residuals import Misfit
+from tunefield._core.stretch import stretch, stretch_terms
 from tunefield.sampling import factorization
 from tunefield.sampling.conditional import Conditional, Term
 from tunefield.sampling.layout import Layout
@@ -167,6 +168,21 @@ def test_misfit_and_cell_variances(kind, m):
     before = variances.copy()
     kernel.scale_variances(3, variances, weight)
     np.testing.assert_allclose([variances, weight], [3 * before, case.scales / (3 * before)])
+
+
+@every_term
+def test_stretch_terms_give_the_change_in_the_likelihood(kind, m):
+    case, mean = Case(GRAPHS["scattered"], kind, m), np.empty(m)
+    case.conditional.weights[:] = 0
+
+    def log_likelihood():
+        return case.values.ravel() @ (case.linear - case.precision @ case.values.ravel() / 2)
+
+    square, linear = stretch_terms(case.conditional.level, case.values, mean, np.empty(2))
+    before, spread = log_likelihood(), case.values.std(axis=1)
+    stretch(case.conditional.level, mean, 3, case.values)
+    np.testing.assert_allclose([case.values.mean(1), case.values.std(1)], [mean, 3 * spread])
+    assert log_likelihood() - before == pytest.approx(2 * linear - 4 * square)
 
 
 def test_nearly_all_of_a_lattice_is_stored_in_runs():

@@ -127,6 +127,19 @@ def test_missing_trials_and_a_cell_without_data(m, solver, group_moves):
     assert gap(LOOPY, m, replace(BASE, noise="per-cell"), solver, missing=True) < LIMIT
 
 
+@pytest.mark.parametrize(
+    ("graph", "m", "changes", "missing"),
+    [
+        (LOOPY, 2, {"noise": "per-cell", "normalization": "edges"}, False),
+        (LOOPY, 2, {"edge": "student"}, True),
+        (STRIP, 1, {"order": 2}, False),
+    ],
+)
+def test_stretching_the_map_against_the_smoothing(graph, m, changes, missing, monkeypatch):
+    monkeypatch.setattr(prior.Prior, "tune", lambda self, *_: setattr(self, "stretches", True))
+    assert gap(graph, m, replace(BASE, **changes), "sweep", missing=missing) < LIMIT
+
+
 @pytest.mark.parametrize("fault", ["power", "weights"])
 def test_the_comparison_notices_a_broken_update(fault, monkeypatch):
     if fault == "power":

@@ -8,6 +8,7 @@ from fits import recording
 import tunefield as tf
 from tunefield import _memory
 from tunefield.sampling import factorization
+from tunefield.sampling.prior import Prior
 from tunefield.sampling.solvers import choice
 
 every_solver = pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
@@ -31,11 +32,15 @@ def advanced(sampler, steps):
         ("sweep", tf.Model(), False),
         ("sweep", tf.Model(noise="per-cell", smoothing=100), True),
         ("sweep", tf.Model(edge="student", order=2), False),
+        ("sweep", tf.Model(), True),
         ("cg", tf.Model(noise="per-cell"), True),
         ("cholesky", tf.Model(), False),
     ],
 )
-def test_threads_change_no_bit(solver, model, missing):
+def test_threads_change_no_bit(solver, model, missing, monkeypatch):
+    monkeypatch.setattr(
+        Prior, "tune", lambda self, *_: setattr(self, "stretches", not model.smoothing)
+    )
     sim = tf.simulate.orientation_map(
         (150, 290) if solver == "sweep" else (120, 140), waves=3, rng=0
     )
@@ -151,3 +156,9 @@ def test_groups_move_under_strong_smoothing_and_across_holes(hole, smoothing, mo
     centre = np.array([sampler.step().coefficients[820, 0] for _ in range(600)])
     assert sampler._chain.solver.settings[-1] == moves
     assert np.corrcoef(centre[:-8], centre[8:])[0, 1] < 0.35
+
+
+def test_the_smoothing_mixes_on_a_flat_map():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(100, 20)), rng.normal(size=(20, 2)), tf.graphs.lattice((10, 10))
+    assert tf.fit(*data, model=tf.Model(), draws=1000, rng=0).diagnostics.ess["smoothing"] > 400

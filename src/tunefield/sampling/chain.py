@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from tunefield._arrays import Floats, Seed
 from tunefield._core.keys import Keys
 from tunefield.errors import InputError
+from tunefield.model import is_plain
 from tunefield.sampling.conditional import Conditional
 from tunefield.sampling.likelihoods.base import Arrays
 from tunefield.sampling.prior import Prior
@@ -84,8 +85,12 @@ class Chain:
         is_due = self.iteration % 64 == 0 or self.iteration in (4, 8, 16, 32)
         if self.iteration == 1 or (adapt and is_due):
             self.solver.tune()
+            if is_plain(self.problem.model):
+                prior.tune(self.coefficients, likelihood.noise_sd)
         likelihood.draw_coefficients(self.coefficients, self.solver)
         # From here the weights are integrated out: nothing reads them until they are redrawn.
+        if prior.stretches:
+            prior.stretch(self.coefficients, likelihood.noise_sd)
         prior.measure(self.coefficients, likelihood.noise_sd)
         likelihood.update(self.coefficients, prior)
         prior.update_smoothing(likelihood.noise_sd, adapt)
@@ -121,6 +126,7 @@ class Chain:
             "smoothing": self.smoothing,
             "jump_scale": self.prior.jump_scale,
             "smoothing_history": self.prior.history,
+            "stretches": self.prior.stretches,
             "solver_settings": self.solver.settings,
             **self.likelihood.snapshot(),
         }
@@ -133,6 +139,7 @@ class Chain:
         self.likelihood.noise_sd = float(snapshot["noise_sd"])
         self.likelihood.restore(snapshot)
         self.prior.smoothing = float(snapshot["smoothing"])
+        self.prior.stretches = bool(snapshot["stretches"])
         self.prior.history = snapshot["smoothing_history"].tolist()
         self.prior.measure_jumps(self.coefficients, float(snapshot["jump_scale"]), None)
         self.solver.settings = np.array(snapshot["solver_settings"], np.float64)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from tunefield._arrays import Floats
 from tunefield._core import edges
 from tunefield._core.keys import BLOCK, Keys
-from tunefield._core.scales import draw_factor
+from tunefield._core.scales import draw_factor, slice_factor
+from tunefield._core.stretch import stretch, stretch_terms
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
 from tunefield.model import Model
@@ -94,9 +95,14 @@ class Prior:
         self.smoothing = settings.smoothing if isinstance(settings.smoothing, float) else 1.0
         self.jump_scale = 1.0  # the t at which the jumps were measured
         self.history: list[float] = []  # of log λ, under EM
+        self.stretches = False
+        self._weights_smoothing = 1.0  # the λ that drew the weights
+        self._mean = np.zeros(len(conditional.term.score))
         self._cost, self._order = 0.0, 2 if settings.tail else 1
         self._jumps = np.zeros(layout.n_edges, np.float32)
-        self._partials = np.zeros(len(layout.arrangement.links.starts) + layout.n_edges // BLOCK)
+        self._partials = np.zeros(
+            2 * len(layout.arrangement.links.starts) + layout.n_edges // BLOCK
+        )
 
     def start(self, coefficients: Floats, noise_sd: float, scatter: float) -> None:
         """Measure the first map, and unless λ is fixed, start it at scatter times what suits it."""
@@ -106,14 +112,15 @@ class Prior:
             suited = min(settings.power / total, 30) if total > 0 and settings.power else 1
             self.smoothing = scatter * suited * settings.unit
         self._conditional.weights[:] = self.smoothing**2
+        self._weights_smoothing = self.smoothing
         self.measure(coefficients, noise_sd)
 
     def measure(self, coefficients: Floats, noise_sd: float) -> None:
-        """Take the jumps and the cost of a new map. λ must be the one that drew the weights."""
+        """Take the jumps and the cost of a new map."""
         if self.smoothing > 0:
             weights = self._conditional.weights if self.settings.tail else None
             total = self.measure_jumps(coefficients, self.smoothing / noise_sd, weights)
-            self._cost = total / (2 * self.smoothing**2) if self.settings.tail else total
+            self._cost = total / (2 * self._weights_smoothing**2) if self.settings.tail else total
 
     def measure_jumps(self, coefficients: Floats, scale: float, weights: Floats | None) -> float:
         self.jump_scale, conditional = scale, self._conditional
@@ -125,7 +132,7 @@ class Prior:
         self, noise_sd: float, scale_mean: NDArray[np.float32] | None, count: int
     ) -> None:
         """Draw every edge's weight, and fold its τ into scale_mean as draw number count."""
-        conditional = self._conditional
+        conditional, self._weights_smoothing = self._conditional, self.smoothing
         if self.smoothing == 0:
             if scale_mean is not None and count == 1:
                 scale_mean[:] = np.inf
@@ -153,6 +160,29 @@ class Prior:
             np.divide(max(tail - 1, tail / 2) * self.smoothing**2, out * out + 1, out=out)
         else:
             np.divide(self.smoothing**2, np.add(out, 0.4, out=out), out=out)
+
+    def tune(self, coefficients: Floats, noise_sd: float) -> None:
+        """Stretch from now on if the data pin the map's size less tightly than the map pins λ."""
+        if self.settings.smoothing is None and self._conditional.grounding is None:
+            square = stretch_terms(
+                self._conditional.level, coefficients, self._mean, self._partials
+            )[0]
+            self.stretches = square / noise_sd**2 < self.settings.power
+
+    def stretch(self, coefficients: Floats, noise_sd: float) -> None:
+        """Stretch the map about its mean by c and divide λ by c, which keeps every λ‖Δ‖.
+
+        On a nearly flat map, λ and the jumps otherwise hold each other in place.
+        """
+        settings, conditional = self.settings, self._conditional
+        square, linear = stretch_terms(conditional.level, coefficients, self._mean, self._partials)
+        freedom = coefficients.size - len(coefficients)
+        law = ScaleLaw.flat().add(freedom - settings.power, 2, square / (2 * noise_sd**2))
+        law.add(0, 1, -linear / noise_sd**2)
+        law.add(-2 * settings.shape, -2, settings.rate * self.smoothing**2)
+        factor = slice_factor(law.slope, law.weights, conditional.keys)
+        stretch(conditional.level, self._mean, factor, coefficients)
+        self.smoothing /= factor
 
     def rescale_noise(self, law: ScaleLaw, noise_sd: float) -> float:
         """Return a draw of the factor on σ, given the rest of its law.

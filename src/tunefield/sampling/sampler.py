@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tunefield._arrays import Seed, finite_array, whole_number
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph, check_graph
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.observations import Observations, check_observations
 from tunefield.sampling.advice import Advisor
 from tunefield.sampling.arrangement import inverse
@@ -261,8 +261,7 @@ class Sampler:
 
 def _has_fixed_statistics(model: Model) -> bool:
     """Return whether a few sums for each cell stand for its trials, whichever come next."""
-    is_correlated = model.factors or model.autoregressive
-    return model.likelihood == "gaussian" and model.noise != "repeats" and not is_correlated
+    return is_plain(model) and model.noise != "repeats"
 
 
 def _with_data(problem: Problem, data: RunningData) -> Problem:

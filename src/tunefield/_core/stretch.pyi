@@ -1,0 +1,7 @@
+from tunefield._arrays import Floats
+from tunefield._core.levels import Level
+
+def stretch_terms(
+    level: Level, values: Floats, mean: Floats, partials: Floats
+) -> tuple[float, float]: ...
+def stretch(level: Level, mean: Floats, factor: float, values: Floats) -> None: ...
