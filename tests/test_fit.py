@@ -306,3 +306,15 @@ def test_fits_leave_nothing_behind():
         gc.enable()
         tracemalloc.stop()
     assert held[-1] - held[1] < 200_000  # one fit allocates 4 MB
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_edge_scales_follow_the_graphs_edges_under_second_differences(scattered):
+    graph = tf.graphs.lattice((6, 8))
+    is_right = graph.coordinates[:, 1] >= 4
+    graph = tf.graphs.from_edges(graph.edges, 48) if scattered else graph
+    responses = 20 * is_right[:, None] + np.random.default_rng(0).normal(size=(48, 9))
+    scales = quick_fit(responses, np.ones((9, 1)), graph, model=tf.Model(order=2)).edge_scales
+    crosses = np.ptp(is_right[graph.edges] * 1, axis=1) == 1
+    assert scales.shape == (graph.n_edges,)
+    assert scales[crosses].mean() > 1.5 * scales[~crosses].mean()

@@ -7,11 +7,11 @@ import numpy as np
 from tunefield.comparison import residuals, wording
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.patches import sample_map
-from tunefield.comparison.scoring import Judge, is_plain, trial_folds
+from tunefield.comparison.scoring import Judge, trial_folds
 from tunefield.comparison.search import Search
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.observations import Observations
 from tunefield.sampling.chain import Key
 from tunefield.sampling.problem import Problem

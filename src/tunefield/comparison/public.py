@@ -17,12 +17,12 @@ from tunefield.comparison.counts import as_rates
 from tunefield.comparison.entries import Entry, baseline_entries, model_entry
 from tunefield.comparison.patches import sample_map
 from tunefield.comparison.result import Comparison
-from tunefield.comparison.scoring import Judge, Score, is_plain, trial_folds
+from tunefield.comparison.scoring import Judge, Score, trial_folds
 from tunefield.comparison.search import Search, try_score
 from tunefield.comparison.shuffling import shuffle
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph, check_graph
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.observations import Observations, check_observations
 from tunefield.sampling.chain import chain_keys
 from tunefield.sampling.problem import completed

@@ -18,7 +18,7 @@ from tunefield.comparison.pilots import Pilot, gram_products, run_pilot
 from tunefield.errors import InputError
 from tunefield.folds import Fold, make_folds
 from tunefield.graphs.graph import Graph
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.observations import Observations
 from tunefield.sampling.chain import Key
 from tunefield.sampling.problem import Problem
@@ -63,11 +63,6 @@ class Score:
 def summed(values: Floats) -> tuple[float, float]:
     """Return the sum of (cells,) values, and its standard error."""
     return float(values.sum()), float(values.std() * np.sqrt(len(values)))
-
-
-def is_plain(model: Model) -> bool:
-    """Return whether the noise is Gaussian and independent, so that statistics suffice."""
-    return model.likelihood == "gaussian" and not model.factors and not model.autoregressive
 
 
 def trial_folds(

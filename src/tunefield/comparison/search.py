@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from tunefield.comparison import residuals
-from tunefield.comparison.scoring import Judge, Score, is_plain
+from tunefield.comparison.scoring import Judge, Score
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.sufficient import Statistics
 
 # λ is tried at multiples of its posterior mean, by order. With white noise the error hardly falls

@@ -10,11 +10,11 @@ import numpy as np
 
 from tunefield._arrays import Floats
 from tunefield.comparison.patches import Cells, neighbour_pairs, take_cells
-from tunefield.comparison.scoring import Judge, Score, is_plain, summed, trial_folds
+from tunefield.comparison.scoring import Judge, Score, summed, trial_folds
 from tunefield.comparison.search import tune
 from tunefield.errors import InputError
 from tunefield.graphs.graph import components
-from tunefield.model import Model
+from tunefield.model import Model, is_plain
 from tunefield.sufficient import Statistics, summarize
 
 # Neighbours' gains go together, so the standard error over cells can be too low by about √2.

@@ -31,8 +31,8 @@ class Fit:
         covariance: (cells, m, m) posterior covariance of each cell's coefficients.
         least_squares: (cells, m) each cell's own estimate, NaN where its data determine none.
         cell_noise_scales: (cells,) posterior mean of ν. All 1 under shared noise.
-        edge_scales: Posterior mean of τ for each of the graph's edges, or with `order=2` for each
-            second difference. It is large where the map jumps.
+        edge_scales: Posterior mean of τ for each of the graph's edges. It is large where the map
+            jumps. With `order=2` it is the mean over the second differences that span the edge.
         trace: "noise_sd", "smoothing" and any other number of the model, each (chain, draw), and
             "coefficients", (chain, draw, kept cell, m).
         kept_cells: The cells of trace["coefficients"].

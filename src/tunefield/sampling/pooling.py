@@ -56,7 +56,7 @@ def pool(
     return Fit(
         mean=mean,
         covariance=covariance,
-        edge_scales=_reordered(_average(chains, "edge_scales"), problem.edge_order),
+        edge_scales=_on_edges(_average(chains, "edge_scales"), problem),
         least_squares=problem.least_squares(),
         cell_noise_scales=cell_scales,
         trace=trace | {"coefficients": _rotated(kept, problem.rotation)},
@@ -147,3 +147,16 @@ def _reordered(values: Floats, order: NDArray[np.integer]) -> Floats:
 
 def _rotated(coefficients: Floats, rotation: Floats | None) -> Floats:
     return coefficients if rotation is None else coefficients @ rotation.T
+
+
+def _on_edges(scales: Floats, problem: "Problem") -> Floats:
+    """Return τ for the user's edges. Under order=2 each takes the mean of the rows that span it."""
+    scales = _reordered(scales, problem.edge_order)
+    if problem.prior_graph is problem.graph:
+        return scales
+    shared_cells = abs(problem.graph.operator) @ abs(problem.prior_graph.operator).sign().T
+    spans = shared_cells == 2
+    counts = spans.sum(axis=1)
+    # An edge that no row spans is not smoothed at all, so it counts among the loosest.
+    loosest = np.full(len(counts), scales.max() if len(scales) else np.inf)
+    return np.divide(spans @ scales, counts, out=loosest, where=counts > 0)

@@ -79,7 +79,7 @@ class State:
 
     @cached_property
     def edge_scales(self) -> Floats:
-        """(edges,) each edge's τ, with which this map was drawn. It is infinite where λ = 0."""
+        """(edges,) each edge's τ, or with `order=2` each second difference's. Infinite if λ = 0."""
         with np.errstate(divide="ignore"):
             return _in_order(self._arrays[2] ** -0.5, self._orders[1])
 
