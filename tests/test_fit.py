@@ -318,3 +318,24 @@ def test_edge_scales_follow_the_graphs_edges_under_second_differences(scattered)
     crosses = np.ptp(is_right[graph.edges] * 1, axis=1) == 1
     assert scales.shape == (graph.n_edges,)
     assert scales[crosses].mean() > 1.5 * scales[~crosses].mean()
+
+
+@pytest.mark.parametrize(
+    ("filler", "noise", "collapses"),
+    [
+        (0, "per-cell", True),
+        (7, "per-cell", True),
+        (np.nan, "per-cell", False),
+        (0, "shared", False),
+    ],
+)
+def test_noiseless_cells_that_collapse_the_noise_level_are_named(filler, noise, collapses):
+    design = tf.designs.orientation(np.tile(np.arange(8) * 22.5, 10), unit="deg")
+    responses = np.random.default_rng(0).normal(size=(36, 80))
+    responses[5::6] = filler
+    graph, model = tf.graphs.lattice((6, 6)), tf.Model(noise=noise)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = tf.fit(responses, design, graph, model=model, draws=50, chains=1, rng=0)
+    assert (fit.trace["noise_sd"].mean() < 1e-3) == collapses
+    assert any("6 in all, the first in row 5" in str(w.message) for w in caught) == collapses

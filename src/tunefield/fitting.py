@@ -18,6 +18,9 @@ from tunefield.sampling.plan import Plan, plan_run, require_room
 from tunefield.sampling.problem import Problem
 from tunefield.sampling.run import run_chains
 
+_NOISELESS = 1e-12  # of the mean residual sum of squares
+_COLLAPSED = 1e4  # a ν so large says that σ has sunk far below the noise that cells do have
+
 
 def fit(
     responses: Any,
@@ -109,6 +112,7 @@ def fit(
     require_room(observations, graph, plan, problem)
     result = run_chains(problem, plan, progress, saved)
     result.metadata.update(metadata)
+    result.diagnostics.warnings.extend(_collapse_warnings(problem, result))
     for warning in result.diagnostics.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return result
@@ -138,6 +142,22 @@ def fit_problem(
     if result.stopped_early:
         raise KeyboardInterrupt
     return result
+
+
+def _collapse_warnings(problem: Problem, result: Fit) -> list[str]:
+    """Say so if noiseless cells have drawn σ to its floor, as a few can under per-cell noise."""
+    if problem.model.noise == "shared" or result.cell_noise_scales.max() < _COLLAPSED:
+        return []
+    statistics = problem.statistics
+    is_exact = statistics.residual <= _NOISELESS * statistics.residual.mean()
+    cells = np.flatnonzero(is_exact & (statistics.degrees > statistics.rank))
+    if not len(cells):
+        return []
+    return [
+        f"Some cells have no noise, as when their responses are all zero ({len(cells):,} in all, "
+        f"the first in row {cells[0]}). They count as exact, and have drawn the noise level and "
+        "the smoothing to nearly 0. If they were not measured, set their responses to NaN."
+    ]
 
 
 def _choose_model(
