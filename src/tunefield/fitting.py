@@ -155,8 +155,8 @@ def _collapse_warnings(problem: Problem, result: Fit) -> list[str]:
         return []
     return [
         f"Some cells have no noise, as when their responses are all zero ({len(cells):,} in all, "
-        f"the first in row {cells[0]}). They count as exact, and have drawn the noise level and "
-        "the smoothing to nearly 0. If they were not measured, set their responses to NaN."
+        f"the first in row {cells[0]}). They count as exact, and have drawn the noise level "
+        "to nearly 0. If they were not measured, set their responses to NaN."
     ]
 
 

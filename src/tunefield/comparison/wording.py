@@ -95,7 +95,10 @@ def verdict(shuffled: Shuffle, obstacle: str | None) -> str:
         )
         if shuffled.has_map:
             return f"{finding} The rest needs the true positions, so there is a spatial map."
-        finding += " So the gain may come just from shrinking cells towards their mean."
+        if share >= 0.5:
+            finding += " So the gain may come just from shrinking cells towards their mean."
+        else:
+            finding += " The rest is too small or too uncertain to rely on."
     if shuffled.neighbours_agree:
         return (
             f"{finding} Neighbours' tuning is alike, even on separate trials, but the fit gains "
