@@ -339,3 +339,25 @@ def test_noiseless_cells_that_collapse_the_noise_level_are_named(filler, noise, 
         fit = tf.fit(responses, design, graph, model=model, draws=50, chains=1, rng=0)
     assert (fit.trace["noise_sd"].mean() < 1e-3) == collapses
     assert any("6 in all, the first in row 5" in str(w.message) for w in caught) == collapses
+
+
+def test_the_default_model_is_not_collapsed_by_noiseless_cells():
+    sim = tf.simulate.patch_map(10, patches=3, trials=80, rng=0)
+    responses = sim.responses.copy()
+    responses += np.random.default_rng(1).normal(size=(100, 80)) * np.linspace(0, 3, 100)[:, None]
+    responses[::4] = 0
+    fit = tf.fit(responses, sim.design, sim.graph, rng=0)
+    assert fit.model.noise == "per-cell" and 0.5 < fit.trace["noise_sd"].mean() < 3
+    assert fit.diagnostics.converged and not fit.diagnostics.warnings
+
+
+def test_a_missing_baseline_is_pointed_out():
+    responses, design, graph = recording()
+    for offset, nuisance, warns in (
+        (50, None, True),
+        (-3, None, False),
+        (50, design.nuisance, False),
+    ):
+        fit = quick_fit(responses + offset, design.matrix, graph, nuisance=nuisance, keep="all")
+        assert any("no constant column" in text for text in fit.diagnostics.warnings) == warns
+        assert fit.trace["coefficients"].shape[2] == graph.n_cells

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tunefield._arrays import Seed, one_of, real_number
 from tunefield._atomic import StrPath, check_destination
+from tunefield.cautions import cautions
 from tunefield.errors import FitWarning, InputError
 from tunefield.graphs.graph import Graph, check_graph
 from tunefield.model import Model
@@ -17,9 +18,6 @@ from tunefield.sampling.checkpoint import Checkpoint
 from tunefield.sampling.plan import Plan, plan_run, require_room
 from tunefield.sampling.problem import Problem
 from tunefield.sampling.run import run_chains
-
-_NOISELESS = 1e-12  # of the mean residual sum of squares
-_COLLAPSED = 1e4  # a ν so large says that σ has sunk far below the noise that cells do have
 
 
 def fit(
@@ -64,8 +62,8 @@ def fit(
         solver: How the coefficients are drawn. All sample the same posterior.
         threads: The most threads to use. They never change the result.
         rng: A seed or a Generator. Without one, the seed that was used is in `settings`.
-        keep: The cells whose every draw goes in `trace["coefficients"]`: numbers, a slice or a
-            flag per cell. By default, none.
+        keep: The cells whose every draw goes in `trace["coefficients"]`: numbers, a slice, a
+            flag per cell, or "all". By default, none.
         progress: Whether to show a bar. By default only a long fit does, on a terminal or in a
             notebook.
         checkpoint: A file in which to save the run as it goes. The same call resumes from it, and
@@ -112,7 +110,7 @@ def fit(
     require_room(observations, graph, plan, problem)
     result = run_chains(problem, plan, progress, saved)
     result.metadata.update(metadata)
-    result.diagnostics.warnings.extend(_collapse_warnings(problem, result))
+    result.diagnostics.warnings.extend(cautions(problem, result))
     for warning in result.diagnostics.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return result
@@ -142,22 +140,6 @@ def fit_problem(
     if result.stopped_early:
         raise KeyboardInterrupt
     return result
-
-
-def _collapse_warnings(problem: Problem, result: Fit) -> list[str]:
-    """Say so if noiseless cells have drawn σ to its floor, as a few can under per-cell noise."""
-    if problem.model.noise == "shared" or result.cell_noise_scales.max() < _COLLAPSED:
-        return []
-    statistics = problem.statistics
-    is_exact = statistics.residual <= _NOISELESS * statistics.residual.mean()
-    cells = np.flatnonzero(is_exact & (statistics.degrees > statistics.rank))
-    if not len(cells):
-        return []
-    return [
-        f"Some cells have no noise, as when their responses are all zero ({len(cells):,} in all, "
-        f"the first in row {cells[0]}). They count as exact, and have drawn the noise level "
-        "to nearly 0. If they were not measured, set their responses to NaN."
-    ]
 
 
 def _choose_model(

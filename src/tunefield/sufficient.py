@@ -57,6 +57,11 @@ class Statistics:
         is_determined = self.rank == self.least_squares.shape[1]
         return np.where(is_determined[:, None], self.least_squares, np.nan)
 
+    def is_noiseless(self) -> NDArray[np.bool_]:
+        """Return (cells,) whether least squares fits exactly, with trials to spare."""
+        floor = _ROUNDING * max(self.residual.mean(), _ROUNDING * self.response_variance)
+        return (self.residual <= floor) & (self.degrees > self.rank)
+
     def cell_grams(self) -> Floats:
         """Return (cells, m, m), each cell's Gᵢ. It is a broadcast view where they are equal."""
         if self.multiplicity is not None:

@@ -162,3 +162,9 @@ def test_the_smoothing_mixes_on_a_flat_map():
     rng = np.random.default_rng(0)
     data = rng.normal(size=(100, 20)), rng.normal(size=(20, 2)), tf.graphs.lattice((10, 10))
     assert tf.fit(*data, model=tf.Model(), draws=1000, rng=0).diagnostics.ess["smoothing"] > 400
+
+
+def test_a_sampler_can_choose_its_model():
+    sim = tf.simulate.patch_map(12, patches=2, rng=0)
+    data = sim.responses, sim.design, sim.graph
+    assert tf.Sampler(*data, model="auto", rng=0).model == tf.fit(*data, rng=0).model != tf.Model()

@@ -53,6 +53,16 @@ def is_noise_free(statistics: Statistics) -> bool:
     return not total or (shows_noise(statistics) and statistics.residual.sum() < 1e-12 * total)
 
 
+def holding_prior(statistics: Statistics) -> tuple[float, float] | None:
+    """Return a prior that holds σ near the typical noise, if noiseless cells would pull it to 0."""
+    is_noiseless, counts = statistics.is_noiseless(), freedom(statistics)
+    is_noisy = ~is_noiseless & (counts > 0)
+    if not (is_noiseless.any() and is_noisy.any()):
+        return None
+    shape = float(statistics.degrees[is_noiseless].sum()) / 2
+    return shape, 2 * shape * float(np.median(statistics.residual[is_noisy] / counts[is_noisy]))
+
+
 def is_uneven(statistics: Statistics) -> bool:
     """Return whether the cells' residual variances differ by more than chance."""
     counts = freedom(statistics)

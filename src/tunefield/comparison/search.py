@@ -40,6 +40,7 @@ class Search:
         """statistics and graph are those of the whole map."""
         self.judge, self._graph, self._found = judge, graph, found
         self.is_uneven = residuals.is_uneven(statistics)
+        self._noise_prior = residuals.holding_prior(statistics)
         self._m = statistics.least_squares.shape[1]
         self._unsettled = np.flatnonzero(statistics.rank < self._m)
 
@@ -72,12 +73,12 @@ class Search:
         return [model for model, score in self.judge.scores.items() if math.isfinite(score.total)]
 
     def _choose_noise(self) -> Model:
-        judge = self.judge
+        judge, prior = self.judge, self._noise_prior
         models = [Model()]
-        if self.is_uneven:
-            models.insert(0, Model(noise="per-cell"))  # in a tie, its intervals are the truer
+        if self.is_uneven:  # in a tie, the intervals of per-cell noise are the truer
+            models.insert(0, Model(noise="per-cell", noise_prior=prior))
             if judge.folds and self._design_misses_tuning():
-                models.insert(0, Model(noise="repeats"))
+                models.insert(0, Model(noise="repeats", noise_prior=prior))
         elif not residuals.shows_noise(judge.statistics):
             models.append(Model(noise="per-cell"))
         judge.score(Model())

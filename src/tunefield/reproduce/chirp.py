@@ -26,7 +26,7 @@ _VERDICTS = {
 
 def chirp(study: Study) -> None:
     """Fit the chirp under even and uneven noise, many times over."""
-    repetitions, warmup, draws = study.sized(paper=(100, 5000, 10_000), quick=(5, 500, 1000))
+    repetitions, warmup, draws = study.sized(paper=(100, 5000, 10_000), quick=(3, 2000, 10_000))
     study.description = (
         f"A simulated chirp of 500 cells, one observation each, {repetitions} times under each "
         f"kind of noise. Each fit is one chain of {warmup:,} + {draws:,} iterations. The network "

@@ -90,7 +90,7 @@ def plan_run(
     return Plan(
         draws=None if draws is None else whole_number(draws, "draws", minimum=1),
         warmup=WARMUP if warmup is None else whole_number(warmup, "warmup", minimum=0),
-        keep=cell_numbers([] if keep is None else keep, observations.n_cells, "keep"),
+        keep=_kept_cells(keep, observations.n_cells),
         threads=resolve_threads(threads),
         keys=np.array(chain_keys(seed, chains)),
         seed=int(seed) if isinstance(seed, Integral) else None,
@@ -142,3 +142,9 @@ def require_room(
         f"Fitting {observations.n_cells:,} cells with {observations.n_coefficients} coefficients",
         f"That is {shares}. To go on, {', '.join(ways)}, or use a larger machine.",
     )
+
+
+def _kept_cells(keep: Any, n_cells: int) -> NDArray[np.intp]:
+    if isinstance(keep, str) and keep == "all":
+        return np.arange(n_cells)
+    return cell_numbers([] if keep is None else keep, n_cells, "keep")

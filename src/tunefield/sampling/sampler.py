@@ -32,7 +32,7 @@ class Sampler:
     The arguments are those of `tf.fit`, but for these:
 
     Args:
-        model: A Model. None is `Model()`.
+        model: A Model, or "auto" to choose one from these data. None is `Model()`.
         warmup: During this many first steps, EM sets λ if asked to, and the solver tunes itself.
     """
 
@@ -46,7 +46,7 @@ class Sampler:
         conditions: Any = None,
         groups: Any = None,
         exposure: Any = None,
-        model: Model | None = None,
+        model: Model | Literal["auto"] | None = None,
         warmup: int = 500,
         solver: Literal["auto", "cholesky", "sweep", "cg"] = "auto",
         threads: int | None = None,
@@ -63,6 +63,13 @@ class Sampler:
         )
         self._warmup = whole_number(warmup, "warmup", minimum=0)
         n_threads, key = resolve_threads(threads), chain_keys(rng, 1)[0]
+        if isinstance(model, str) and model == "auto":
+            # The choice builds on this package, so it cannot be imported first.
+            from tunefield.comparison.budget import Budget
+            from tunefield.comparison.choice import choose_model
+
+            budget = Budget.of_fit(graph.n_cells, warmup=500, chains=4)
+            model = choose_model(observations, graph, key, budget, n_threads)[0]
         self._model = Model() if model is None else model
         problem = Problem(self._own(observations), graph, self._model, solver)
         self._intake = Intake(observations, design, self._model, conditions, groups)
