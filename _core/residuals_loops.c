@@ -36,7 +36,7 @@ TF_VECTORIZED static double total_misfit(const tf_misfit *job, ptrdiff_t block) 
 
 double tf_total_misfit(const tf_misfit *job, int threads) {
     ptrdiff_t n_blocks = tf_count_blocks(job->n_cells);
-    TF_EACH_BLOCK(block, 0, n_blocks, threads, job->partials[block] = total_misfit(job, block));
+    TF_EACH_MAP_BLOCK(block, 0, n_blocks, threads, job->partials[block] = total_misfit(job, block));
     return fmax(tf_total(job->partials, n_blocks), 0);
 }
 
@@ -65,7 +65,7 @@ TF_VECTORIZED static void draw_variances(const tf_misfit *job, const tf_cell_noi
 void tf_draw_variances(const tf_misfit *job, const tf_cell_noise *noise, tf_key key,
                        double totals[2], int threads) {
     ptrdiff_t n_blocks = tf_count_blocks(job->n_cells);
-    TF_EACH_BLOCK(block, 0, n_blocks, threads, draw_variances(job, noise, key, block));
+    TF_EACH_MAP_BLOCK(block, 0, n_blocks, threads, draw_variances(job, noise, key, block));
     totals[0] = tf_total(job->partials, n_blocks);
     totals[1] = tf_total(job->partials + n_blocks, n_blocks);
 }
@@ -85,7 +85,7 @@ TF_VECTORIZED static void scale_variances(double factor, const double *restrict 
 
 void tf_scale_variances(double factor, const double *multiplicity, ptrdiff_t n_cells,
                         double *variances, double *weight, int threads) {
-    TF_EACH_BLOCK(block, 0, tf_count_blocks(n_cells), threads,
+    TF_EACH_MAP_BLOCK(block, 0, tf_count_blocks(n_cells), threads,
                   scale_variances(factor, multiplicity, block * TF_BLOCK,
                                   tf_block_size(n_cells, block), variances, weight));
 }

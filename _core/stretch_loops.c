@@ -35,7 +35,7 @@ TF_VECTORIZED static void terms_block(const tf_term *term, const double *values,
 void tf_stretch_terms(const tf_term *term, const double *values, const double *centre,
                       double *partials, double totals[2], int threads) {
     const ptrdiff_t n_blocks = tf_count_blocks(term->n_cells);
-    TF_EACH_BLOCK(block, 0, n_blocks, threads, terms_block(term, values, centre, partials, block));
+    TF_EACH_MAP_BLOCK(block, 0, n_blocks, threads, terms_block(term, values, centre, partials, block));
     totals[0] = tf_total(partials, n_blocks);
     totals[1] = tf_total(partials + n_blocks, n_blocks);
 }
@@ -52,6 +52,6 @@ TF_VECTORIZED static void stretch_block(const tf_term *term, const double *centr
 
 void tf_stretch(const tf_term *term, const double *centre, double factor, double *values,
                 int threads) {
-    TF_EACH_BLOCK(block, 0, tf_count_blocks(term->n_cells), threads,
+    TF_EACH_MAP_BLOCK(block, 0, tf_count_blocks(term->n_cells), threads,
                   stretch_block(term, centre, factor, values, block));
 }

@@ -82,7 +82,7 @@ void tf_add_moments(const double *draw, const double *scales, ptrdiff_t n_coeffi
     const moments all = {
         draw, scales, mean, products, n_coefficients, n_cells, 1 / count, (count - 1) / count,
     };
-    TF_EACH_BLOCK(block, 0, tf_count_blocks(n_cells), threads, add_moments_block(&all, block));
+    TF_EACH_MAP_BLOCK(block, 0, tf_count_blocks(n_cells), threads, add_moments_block(&all, block));
 }
 
 TF_VECTORIZED static void add_noise_block(const double *cell_variances, double noise_variance,
@@ -98,7 +98,7 @@ TF_VECTORIZED static void add_noise_block(const double *cell_variances, double n
 
 void tf_add_noise(const double *cell_variances, double noise_variance, ptrdiff_t n_cells,
                   double count, double *scale_mean, double *variance_mean, int threads) {
-    TF_EACH_BLOCK(block, 0, tf_count_blocks(n_cells), threads,
+    TF_EACH_MAP_BLOCK(block, 0, tf_count_blocks(n_cells), threads,
                   add_noise_block(cell_variances, noise_variance, n_cells, 1 / count, scale_mean,
                                   variance_mean, block));
 }

@@ -33,12 +33,12 @@
 #define TF_THREAD 0
 #endif
 
-/* Runs the statement for each block in [first, last), on threads where there is enough work. The
- * statement may use `thread`, which is below threads, to pick its scratch. */
-#define TF_EACH_BLOCK(block, first, last, threads, statement)                                      \
+#define TF_SHARE_BLOCKS(block, first, last, threads, parts, statement)                             \
     do {                                                                                           \
         if ((threads) > 1 && (last) - (first) >= TF_LEAST_PARALLEL) {                              \
-            TF_PRAGMA(omp parallel for schedule(static) num_threads(threads))                      \
+            __attribute__((unused)) const ptrdiff_t share_ =                                       \
+                ((last) - (first) - 1) / ((parts) * (threads)) + 1;                                \
+            TF_PRAGMA(omp parallel for schedule(static, share_) num_threads(threads))              \
             for (ptrdiff_t block = (first); block < (last); block++) {                             \
                 __attribute__((unused)) const int thread = TF_THREAD;                              \
                 statement;                                                                         \
@@ -48,6 +48,16 @@
             for (ptrdiff_t block = (first); block < (last); block++) statement;                    \
         }                                                                                          \
     } while (0)
+
+/* Runs the statement for each block in [first, last), on threads where there is enough work. The
+ * statement may use `thread`, which is below threads, to pick its scratch. */
+#define TF_EACH_BLOCK(block, first, last, threads, statement)                                      \
+    TF_SHARE_BLOCKS(block, first, last, threads, 1, statement)
+
+/* The same for a pass over the map. Each half of it is one colour of a lattice, and is shared out
+ * alone, so that a thread gets the cells that it has just swept and still has in its cache. */
+#define TF_EACH_MAP_BLOCK(block, first, last, threads, statement)                                  \
+    TF_SHARE_BLOCKS(block, first, last, threads, 2, statement)
 
 /* The sum of the blocks' partial sums, always in one order. */
 TF_INLINE double tf_total(const double *partials, ptrdiff_t n_blocks) {

@@ -9,6 +9,7 @@ import numpy as np
 from timing import Running, median_seconds, pick, rates, table
 
 import tunefield as tf
+from tunefield.sampling.factorization import one_thread
 from tunefield.sampling.state import State
 
 
@@ -21,7 +22,7 @@ def recipe(options):
     from recipe import Recipe
 
     sim, model = tf.simulate.orientation_map(options.side, rng=0), tf.Model.paper()
-    one, two = (Running(*data(sim), model, threads=threads) for threads in (1, 2))
+    one, two = (Running(*data(sim), model, threads=count) for count in (1, 2))
     chain = one.chain
     changed = [chain.coefficients, chain.conditional.weights, chain.prior._jumps]
     changed += [one.summaries.arrays[name] for name in ("mean", "products", "edge_scales")]
@@ -40,14 +41,22 @@ def recipe(options):
         times[solver] = median_seconds([other.step], 1, 5)[0]
     state = State(chain)
     peer = Recipe(*data(sim), state.coefficients, state.noise_sd, state.smoothing)
-    times["recipe"] = median_seconds([peer.step], 1, 3)[0]
+    with one_thread():  # CHOLMOD's own threads only slow it here
+        times["recipe"] = median_seconds([peer.step], 1, 3)[0]
     table({k: {"ms": 1e3 * v, "times the recipe": times["recipe"] / v} for k, v in times.items()})
-    print(f"\n2 threads are {seconds[0] / seconds[1]:.2f} times as fast as 1.")
-    print(f"1 thread takes {seconds[0] / seconds[2]:.1f} times the streaming of its arrays.")
+    print(f"\n1 thread takes {seconds[0] / seconds[2]:.1f} times the streaming of its arrays.")
     mixing = two.rates(options.draws)
     table({"sweep, 2 threads": mixing})
     gain = mixing["median"] * times["recipe"]
     print(f"\nThe median is {gain:,.0f} times the recipe's, were all its draws independent.")
+
+
+def threads(options):
+    """The speed of two threads over that of one on the paper's map, in nine repeats."""
+    sim = tf.simulate.orientation_map(options.side, rng=0)
+    steps = [Running(*data(sim), tf.Model.paper(), threads=count).step for count in (1, 2)]
+    gains = [np.divide(*median_seconds(steps, rounds=4, each=25)) for _ in range(9)]
+    print(f"\nMedian {np.median(gains):.2f}, from {min(gains):.2f} to {max(gains):.2f}.")
 
 
 def smoothing(options):
@@ -93,16 +102,16 @@ def scaling(options):
     for side in [side for side in (32, 100, 316, 1000, 3162) if side < 5 * options.side]:
         sim = tf.simulate.orientation_map(side, trials=6, waves=4, noise_sd=0.22, rng=0)
         n_cells, row = sim.graph.n_cells, {}
-        for threads in 1, 2:
+        for count in 1, 2:
             gc.collect()
             tracemalloc.start()
             began = time.perf_counter()
-            running = Running(*data(sim), tf.Model(), threads=threads, warmup=0)
+            running = Running(*data(sim), tf.Model(), threads=count, warmup=0)
             set_up = time.perf_counter() - began
             running.step()
             held, peak = tracemalloc.get_traced_memory()
             tracemalloc.stop()
-            row[f"ns, {threads} thread" + "s" * (threads - 1)] = (
+            row[f"ns, {count} thread" + "s" * (count - 1)] = (
                 1e9 * median_seconds([running.step], 3)[0] / n_cells
             )
             del running
@@ -192,7 +201,8 @@ def solvers(options):
 
 if __name__ == "__main__":
     measures = {
-        f.__name__: f for f in (recipe, smoothing, nuts, scaling, scattered, volume, solvers)
+        f.__name__: f
+        for f in (recipe, threads, smoothing, nuts, scaling, scattered, volume, solvers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="|".join(measures), default=list(measures))

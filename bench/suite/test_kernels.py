@@ -36,7 +36,9 @@ def chain_of(case, solver="sweep"):
     if case == "m = 8":
         design = np.random.default_rng(0).normal(size=(len(design), 8))
     model = MODELS.get(case, tf.Model())
-    return Running(responses, design, graph_of(case), model, solver, warmup=2).chain
+    return Running(
+        responses, design, graph_of(case), model, solver, warmup=40 if solver == "sweep" else 1
+    ).chain
 
 
 @pytest.mark.parametrize("law", ["fill_normal", "normal", "gamma", "inverse_gaussian"])
