@@ -244,7 +244,7 @@ def test_a_chains_error_reaches_the_caller(monkeypatch):
         ("keep", [30]),
         ("keep", [-1]),
         ("keep", [1.5]),
-        ("keep", "all"),
+        ("keep", "some"),
         ("keep", True),
         ("keep", slice(0.5)),
         ("rng", -1),
