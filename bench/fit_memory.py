@@ -36,7 +36,7 @@ def repeated(_):
     """Print the memory in use over 1,000 small fits, by turns with each solver."""
     for number in range(1, 1001):
         sim = tf.simulate.orientation_map(12, rng=number)
-        options = {"solver": ("sweep", "cholesky")[number % 2], "draws": 30, "warmup": 10}
+        options = {"solver": ("sweep", "cholesky", "cg")[number % 3], "draws": 30, "warmup": 10}
         tf.fit(sim.responses, sim.design, sim.graph, model=tf.Model(), rng=number, **options)
         if number in (10, 100, 500, 1000):
             print(f"after {number} fits: {resident_megabytes():.1f} MB")

@@ -166,5 +166,7 @@ def test_the_smoothing_mixes_on_a_flat_map():
 
 def test_a_sampler_can_choose_its_model():
     sim = tf.simulate.patch_map(12, patches=2, rng=0)
-    data = sim.responses, sim.design, sim.graph
-    assert tf.Sampler(*data, model="auto", rng=0).model == tf.fit(*data, rng=0).model != tf.Model()
+    responses = sim.responses.copy()
+    responses[::3] += np.random.default_rng(1).normal(0, 4, responses[::3].shape)
+    sampler = tf.Sampler(responses, sim.design, sim.graph, model="auto", rng=0)
+    assert sampler.model.noise == "per-cell"
