@@ -170,3 +170,10 @@ def test_a_sampler_can_choose_its_model():
     responses[::3] += np.random.default_rng(1).normal(0, 4, responses[::3].shape)
     sampler = tf.Sampler(responses, sim.design, sim.graph, model="auto", rng=0)
     assert sampler.model.noise == "per-cell"
+
+
+def test_rounding_does_not_pick_the_basis_of_an_even_design():
+    sim = tf.simulate.orientation_map(4, stimuli="even", rng=0)
+    nudges = 1e-15 * np.random.default_rng(0).normal(size=(2, *sim.design.shape))
+    one, other = (tf.Sampler(sim.responses, sim.design + nudge, sim.graph) for nudge in nudges)
+    np.testing.assert_allclose(one._chain.problem.rotation, other._chain.problem.rotation)

@@ -165,7 +165,12 @@ def diagonalize(gram: Floats) -> tuple[Floats | None, Floats | None]:
     values, vectors = np.linalg.eigh(gram)
     if not values[0] * _WORST_CONDITION > values[-1]:
         return None, None
-    return _merge_close(values), vectors if len(values) > 1 else None
+    # Rounding must not pick the basis, or a checkpoint could not move to another machine.
+    values, m = _merge_close(values), len(values)
+    if values[0] == values[-1]:  # as with evenly spaced angles
+        return values, np.eye(m) if m > 1 else None
+    leading = (np.abs(vectors) > 0.51 * np.abs(vectors).max(axis=0)).argmax(axis=0)
+    return values, vectors * np.sign(vectors[leading, np.arange(m)])
 
 
 def _turned(values: Floats, rotation: Floats | None, order: Indices) -> Floats:
