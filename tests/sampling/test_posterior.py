@@ -159,7 +159,8 @@ def test_em_finds_the_peak_of_the_marginal_likelihood(edge):
     sim = tf.simulate.orientation_map((24, 24), rng=3)
     data = sim.responses, sim.design, sim.graph
     flat = tf.Model(edge=edge, smoothing_prior=(1e-6, 1e-9))
-    sampled = tf.fit(*data, model=flat, chains=1, draws=2000, rng=0).trace["smoothing"]
-    found = tf.fit(*data, model=replace(flat, smoothing="em"), chains=1, rng=0).trace["smoothing"]
-    assert np.ptp(found) == 0
-    assert abs(found[0, 0] - np.median(sampled)) < 0.6 * sampled.std()
+    sampled = tf.fit(*data, model=flat, draws=4000, rng=0).trace["smoothing"]
+    em = replace(flat, smoothing="em")
+    found = tf.fit(*data, model=em, warmup=2000, rng=0).trace["smoothing"]
+    assert not np.ptp(found, axis=1).any()
+    assert abs(found.mean() - np.median(sampled)) < 0.45 * sampled.std()
