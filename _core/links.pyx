@@ -3,8 +3,6 @@ from tunefield._core.keys cimport TF_BLOCK
 from tunefield._core.pointers cimport index_rows, indices
 from tunefield._core.typedefs cimport index_t
 
-ROW = TF_ROW
-
 
 cdef class Links:
     """The starts (blocks + 1, 4), runs (runs, 3), links (links, 2) and schedule, bound for C."""

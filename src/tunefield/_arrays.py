@@ -60,3 +60,13 @@ def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if not any(isinstance(value, str | Integral) and value == choice for choice in choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def random_generator(rng: Seed) -> np.random.Generator:
+    """Return the Generator that was given, or a new one from a seed."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng must be a whole number of at least 0, a Generator or None, not {rng!r}."
+        ) from None

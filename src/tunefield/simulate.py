@@ -11,7 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tunefield import graphs
-from tunefield._arrays import Floats, Seed, numeric_array, one_of, real_number, whole_number
+from tunefield._arrays import (
+    Floats,
+    Seed,
+    numeric_array,
+    one_of,
+    random_generator,
+    real_number,
+    whole_number,
+)
 from tunefield._memory import require_memory
 from tunefield.errors import InputError
 
@@ -95,7 +103,7 @@ def chirp(
     x = np.arange(1, n + 1) / n
     truth = (np.sqrt(x * (1 - x)) * np.sin(11 * np.pi * x**4))[:, None]
     noise_sd = np.where((x >= 0.5) & (x <= 0.6), 1, 0.1) if noise == "uneven" else np.full(n, 0.33)
-    responses = truth + noise_sd[:, None] * _generator(rng).standard_normal((n, 1))
+    responses = truth + noise_sd[:, None] * random_generator(rng).standard_normal((n, 1))
     return Simulation(
         responses=responses, design=np.ones((1, 1)), graph=graph, truth=truth, noise_sd=noise_sd
     )
@@ -129,7 +137,7 @@ def orientation_map(
     """
     wavelength = real_number(wavelength, "wavelength", minimum=0, strict=True)
     waves = whole_number(waves, "waves", minimum=1)
-    generator = _generator(rng)
+    generator = random_generator(rng)
     graph, points = _lattice(shape)
     if points.shape[1] == 2:
         headings = np.pi * (np.arange(waves) / waves + generator.integers(2, size=waves))
@@ -159,7 +167,7 @@ def random_map(
 
     The arguments are those of `orientation_map`.
     """
-    generator = _generator(rng)
+    generator = random_generator(rng)
     graph, _ = _lattice(shape)
     preferred = generator.uniform(-np.pi / 2, np.pi / 2, graph.n_cells)
     return _show_gratings(
@@ -185,7 +193,7 @@ def patch_map(
     """
     from scipy.spatial import KDTree
 
-    generator = _generator(rng)
+    generator = random_generator(rng)
     graph, points = _lattice(shape)
     patches = _count_within(patches, "patches", graph.n_cells)
     labels = KDTree(generator.choice(points, patches, replace=False)).query(points)[1]
@@ -231,7 +239,7 @@ def phase_pools(
     least = whole_number(least, "events", minimum=0)
     most = whole_number(most, "The most events", minimum=max(least, 1))
     require_memory(56.0 * n * most, "This simulation", "Ask for fewer cells or events.")
-    generator = _generator(rng)
+    generator = random_generator(rng)
 
     labels = np.arange(n) * pools // n
     positions = generator.standard_normal((n, 3))
@@ -306,12 +314,3 @@ def _count_within(value: int, name: str, n_cells: int) -> int:
 
 def _unit_vectors(radians: Floats) -> Floats:
     return np.stack([np.cos(radians), np.sin(radians)], axis=-1)
-
-
-def _generator(rng: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"rng must be a whole number of at least 0, a Generator or None, not {rng!r}."
-        ) from None

@@ -3,8 +3,6 @@ from typing_extensions import disjoint_base
 
 from tunefield._arrays import Indices
 
-ROW: int
-
 @disjoint_base
 class Links:
     def __init__(

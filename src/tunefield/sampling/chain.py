@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tunefield._arrays import Floats, Seed
+from tunefield._arrays import Floats, Seed, random_generator
 from tunefield._core.keys import Keys
-from tunefield.errors import InputError
 from tunefield.model import is_plain
 from tunefield.sampling.conditional import Conditional
 from tunefield.sampling.likelihoods.base import Arrays
@@ -20,12 +19,7 @@ Key = NDArray[np.uint64]
 
 def chain_keys(rng: Seed, n_chains: int) -> list[Key]:
     """Return each chain's key. A Generator is advanced; a seed or a SeedSequence is not."""
-    try:
-        entropy = np.random.default_rng(rng).integers(2**64, size=2, dtype=np.uint64)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"rng must be a whole number of at least 0, a Generator or None, not {rng!r}."
-        ) from None
+    entropy = random_generator(rng).integers(2**64, size=2, dtype=np.uint64)
     children = np.random.SeedSequence(entropy.tolist()).spawn(n_chains)
     return [child.generate_state(2, np.uint64) for child in children]  # type: ignore[misc]
 
