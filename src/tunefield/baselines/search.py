@@ -38,14 +38,6 @@ def choose_weight(
     return best_weight(error, estimators[0].typical_weight), estimators
 
 
-def cross_validate(
-    method: Callable[[Statistics, Graph], Estimator], folds: Iterable[Fold], graph: Graph
-) -> tuple[float, list[Floats]]:
-    """Return the weight with the least held-out error, and its map in each fold that was used."""
-    best, estimators = choose_weight(method, folds, graph)
-    return best, [each.estimate(best) for each in estimators]
-
-
 def best_weight(error: Callable[[float], float], start: float) -> float:
     """Return the weight of least error, searching by factors of 2 and then by a parabola.
 
