@@ -237,6 +237,33 @@ TF_INLINE void tf_fill_gamma(tf_stream *stream, const double *restrict shapes,
     }
 }
 
+/* Marsaglia and Tsang's proposals of Gamma(shape), or -1 for each that is refused. Below 1 they
+ * need a further exponential, and what the test leaves of its own is one, as it has no memory. */
+TF_INLINE void tf_propose_gamma(tf_stream *stream, float shape, float *restrict out, int size) {
+    const float offset = shape + (shape < 1) - 1.f / 3, width = 1 / sqrtf(9 * offset);
+    const float power = shape < 1 ? -1 / shape : 0;
+    uint32_t words[2 * TF_BLOCK];
+    float slack[TF_BLOCK];
+    size = tf_whole_vectors(size);
+    tf_fill_bits(stream, words, 2 * size);
+    tf_bits_to_normals(words, out, size);
+    tf_bits_to_exponentials(words + size, slack, size);
+    TF_SIMD
+    for (int k = 0; k < size; k++) {
+        float grown = 1 + width * out[k], y = grown - 1;
+        float lost = tf_logf(grown > 1e-30f ? grown : 1e-30f) - y * (1 - y * (0.5f - y * (1.f / 3)));
+        slack[k] += 3 * offset * lost;
+        out[k] = offset * grown * grown * grown;
+    }
+    TF_SIMD
+    for (int k = 0; k < size; k++) {
+        float exponent = power * slack[k];
+        exponent = exponent > -69 ? exponent : -69;
+        float draw = out[k] * tf_expf(exponent < 0 ? exponent : 0);
+        out[k] = slack[k] > 0 ? draw : -1;
+    }
+}
+
 /* Gamma(shape), for one shape above 0. */
 TF_INLINE void tf_fill_equal_gamma(tf_stream *stream, double shape, float *restrict out, int size) {
     uint32_t bits[TF_BLOCK];
@@ -254,17 +281,22 @@ TF_INLINE void tf_fill_equal_gamma(tf_stream *stream, double shape, float *restr
         }
         return;
     }
-    double shapes[TF_BLOCK], draws[TF_BLOCK];
-    for (int k = 0; k < size; k++) shapes[k] = shape < 1 ? shape + 1 : shape;
-    tf_fill_gamma(stream, shapes, draws, size);
-    for (int k = 0; k < size; k++) out[k] = (float)draws[k];
-    if (shape >= 1) return;
-    float power = (float)(1 / shape);
-    tf_fill_bits(stream, bits, size);
-    TF_SIMD
-    for (int k = 0; k < size; k++) {
-        float exponent = power * tf_logf(tf_unit(bits[k]));
-        out[k] *= tf_expf(exponent > -69 ? exponent : -69);
+    if (shape > 100) { /* the test would cancel in single precision */
+        for (int k = 0; k < size; k++) out[k] = (float)tf_gamma(stream, shape);
+        return;
+    }
+    float spare[TF_BLOCK];
+    tf_propose_gamma(stream, (float)shape, out, size);
+    for (int left = 0, at = 0; at < size; at += 8) {
+        uint64_t signs[4];
+        memcpy(signs, out + at, sizeof signs);
+        if (!((signs[0] | signs[1] | signs[2] | signs[3]) & 0x8000000080000000u)) continue;
+        int refused = 0, places[9];
+        for (int k = at; k < at + 8; k++) places[refused] = k, refused += out[k] < 0;
+        while (refused) {
+            if (!left) tf_propose_gamma(stream, (float)shape, spare, left = 32);
+            refused -= (out[places[refused - 1]] = spare[--left]) >= 0;
+        }
     }
 }
 
