@@ -29,9 +29,12 @@ def simulated(kind, side):
     elif kind == "untuned":
         truth = 0 * truth
     elif kind == "shared":
-        noise += 5 * ndimage.gaussian_filter(noise.reshape(side, side, -1), (2, 2, 0)).reshape(
-            noise.shape
-        )[::-1]
+        noise += (
+            5
+            * ndimage.gaussian_filter(noise.reshape(side, side, -1), (2, 2, 0)).reshape(
+                noise.shape
+            )[::-1]
+        )
     return truth @ sim.design.T + noise, sim.design, sim.graph, truth
 
 

@@ -5,7 +5,9 @@ leaves out of the map, and a part H·noise. Smoothing the residual maps gives th
 sandwich estimate (White, 1980). The first stays as the model has it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -40,7 +42,6 @@ class Part:
 
     mean: Floats
     covariance: Floats
-    chain: Fit | None = None
     shrinkage: Floats | None = None
     basis: Floats | None = None
     probes: list[tuple[int, Singles]] = field(default_factory=list)
@@ -52,6 +53,22 @@ class Part:
         factors = np.sqrt(np.divide(variances, squares, out=0 * squares, where=squares > 0))
         self.probes.append((axis, probes * factors.astype(np.float32)))
         self.covariance += variances[:, None, None] * np.outer(*[self.basis[:, axis]] * 2)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Callable[[Any, Any], Any]:
+        """Return what gives (count, cells, m) deviations, from its chain's and the cells."""
+        mixes = [rng.standard_normal((count, len(each)), np.float32) for _, each in self.probes]
+
+        def some(own: Any, cells: Any) -> Any:
+            if self.shrinkage is not None:
+                own = np.tensordot(own, self.shrinkage, (2, 1))
+            if self.basis is None:
+                return own
+            along = np.zeros((len(self.basis), count, len(self.mean[cells])), np.float32)
+            for (axis, probes), mix in zip(self.probes, mixes, strict=True):
+                along[axis] += mix @ probes[:, cells]
+            return own + np.tensordot(along, self.basis, (0, 1))
+
+        return some
 
 
 def stationary_part(posterior: StationaryField, noise: Noise, plan: Plan) -> Part:
@@ -83,7 +100,7 @@ def stationary_part(posterior: StationaryField, noise: Noise, plan: Plan) -> Par
 def chain_part(fit: Fit, problem: Problem, chains: Snapshots, noise: Noise, plan: Plan) -> Part:
     """Return a chain's posterior, with the real noise if it is shared."""
     if noise.maps is None:
-        return Part(fit.mean, fit.covariance, fit)
+        return Part(fit.mean, fit.covariance)
     m, n_cells = problem.n_coefficients, problem.n_cells
     basis = np.eye(m) if problem.rotation is None else problem.rotation
     inverse = np.linalg.inv(basis)
@@ -111,7 +128,7 @@ def chain_part(fit: Fit, problem: Problem, chains: Snapshots, noise: Noise, plan
     shares = np.square(white, dtype=np.float64).mean(axis=(0, 2)) / variances.mean(axis=1)
     shrinkage = basis * np.sqrt(np.maximum(1 - shares, 0)) @ inverse
     covariance = np.einsum("cka,ja->ckj", fit.covariance, shrinkage)
-    part = Part(fit.mean, np.einsum("ak,ckj->caj", shrinkage, covariance), fit, shrinkage, basis)
+    part = Part(fit.mean, np.einsum("ak,ckj->caj", shrinkage, covariance), shrinkage, basis)
     for axis in range(m):
         own = smoothed[:, axis], None if between is None else between[:, axis], variances[axis]
         part.add(axis, own[0], _noise_variances(*own, noise))

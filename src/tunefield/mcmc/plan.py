@@ -31,7 +31,7 @@ class Effort:
     lengths, measured_lengths
         The warm-up and the first draws. A measured model starts near its answer, and needs fewer.
     most_draws, most_seconds
-        To which the draws may double, the second by the estimate from size.
+        To which the draws may grow, the second by the estimate from size.
     limits
         The most R-hat and the least effective draws of a converged fit.
     pilot, pilot_cells
@@ -46,7 +46,7 @@ class Effort:
     name: str
     chains: tuple[int, int] = 4, 2
     lengths: tuple[tuple[int, int], ...] = (500, 1000), (500, 1000)
-    measured_lengths: tuple[tuple[int, int], ...] = (200, 500), (120, 150)
+    measured_lengths: tuple[tuple[int, int], ...] = (200, 400), (100, 160)
     most_draws: int = 16_000
     most_seconds: float = 120
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
@@ -80,7 +80,7 @@ class Plan:
     Attributes
     ----------
     draws
-        Of each chain, or None to double from first_draws until the chains converge.
+        Of each chain, or None to grow from first_draws until the chains converge.
     warmup
         The iterations that are discarded.
     keys
@@ -97,6 +97,8 @@ class Plan:
         The warm-up that the user gave, or None.
     is_large
         Whether the map takes its effort's settings for large ones.
+    is_measured
+        Whether the model measures its noise.
     """
 
     draws: int | None
@@ -110,17 +112,30 @@ class Plan:
     first_draws: int
     asked_warmup: int | None
     is_large: bool
+    is_measured: bool = False
 
     @property
     def chains(self) -> int:
         return len(self.keys)
 
+    @property
+    def limits(self) -> Limits:
+        """Under heavy tails a few cells beside borders change sides rarely, however long the run.
+
+        So short of "thorough", the median coefficient of a measured model is judged.
+        """
+        return self.effort.limits._replace(
+            is_typical=self.is_measured and self.effort.name != "thorough"
+        )
+
     def for_model(self, model: Model) -> "Plan":
         """Return the plan with the defaults that suit a model."""
-        lengths = self.effort.measured_lengths if model.noise == "measured" else self.effort.lengths
+        is_measured = model.noise == "measured"
+        lengths = self.effort.measured_lengths if is_measured else self.effort.lengths
         warmup, draws = lengths[self.is_large]
         warmup = warmup if self.asked_warmup is None else self.asked_warmup
-        return replace(self, warmup=warmup, first_draws=self.draws or draws)
+        first = self.draws or draws
+        return replace(self, warmup=warmup, first_draws=first, is_measured=is_measured)
 
     def targets(self, *problems: Problem) -> list[int]:
         """Return the numbers of draws at which the run may end."""
@@ -128,8 +143,9 @@ class Plan:
         most = min(
             self.effort.most_draws, self.effort.most_seconds / (self.chains * seconds + 1e-9)
         )
-        while self.draws is None and 2 * targets[-1] <= most:
-            targets.append(2 * targets[-1])
+        growth = 1.25 if self.is_measured else 2
+        while self.draws is None and growth * targets[-1] <= most:
+            targets.append(int(growth * targets[-1]))
         return targets
 
     def seconds(self, *problems: Problem) -> float:

@@ -1,23 +1,27 @@
 """Pool the chains' summaries into a Fit, in the user's order and basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
-from tunefield._util.linalg import chunks, unordered
+from tunefield._util.linalg import chunks, inverse, unordered
+from tunefield._util.threads import side_by_side
 from tunefield._version import __version__
+from tunefield.gmrf.factorization import one_thread
 from tunefield.mcmc.plan import Plan
 from tunefield.mcmc.problem import Problem
 from tunefield.mcmc.summaries import has_quantiles
-from tunefield.posterior.contents import standard_deviations
+from tunefield.posterior.contents import FEW_SCORES_UNIT, standard_deviations
 from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.nuisance import NuisancePosterior
 
 Snapshots = Sequence[dict[str, NDArray[Any]]]
+# Gives (draws, cells, m) joint draws less the mean, for an index of draws and one of cells.
+Deviations = Callable[[Any, Any], Floats]
 
 
 def pool(
@@ -26,7 +30,7 @@ def pool(
     chains: Snapshots,
     trace: dict[str, Floats],
 ) -> Fit:
-    """Return the Fit of equally long chains, as yet unjudged. trace lacks the coefficients."""
+    """Return the Fit of equally long chains, as yet unjudged and without joint draws."""
     n_cells, m = problem.n_cells, problem.n_coefficients
     mean, covariance = pooled_moments(chains, problem.order, problem.rotation)
     if (noise_variances := problem.data.noise_variances) is not None:
@@ -64,9 +68,6 @@ def pool(
         design=problem.completed.labelled,
         graph=problem.graph,
         _nuisance=NuisancePosterior(*problem.data.nuisance(mean, noise_variances, averages)),
-        **joint_fields(
-            _scores(problem, chains, mean, covariance) if "joint" in chains[0] else None
-        ),
     )
 
 
@@ -82,11 +83,46 @@ def run_settings(plan: Plan, n_draws: int) -> dict[str, Any]:
     }
 
 
-def joint_fields(scores: NDArray[np.float32] | None) -> dict[str, Any]:
-    """Return the field of a Fit that holds such joint draws."""
-    if scores is None or has_quantiles(scores[0].size):
-        return {"_scores": scores}
-    return {"_few_scores": scores.astype(np.float16)}
+def joint_fields(problem: Problem, chains: Snapshots, fit: Fit, threads: int) -> dict[str, Any]:
+    """Return the field of a Fit that holds the chains' joint draws."""
+    if "joint" not in chains[0]:
+        return {}
+    count = len(chains) * len(chains[0]["joint"])
+    return score_fields(joint_draws(problem, chains, fit.mean), count, fit.covariance, threads)
+
+
+def score_fields(draws: Deviations, count: int, covariance: Floats, threads: int) -> dict[str, Any]:
+    """Return the field of a Fit that holds count joint draws."""
+    sd = standard_deviations(covariance)
+    is_many = has_quantiles(sd.size)
+    precision = np.divide(1 if is_many else FEW_SCORES_UNIT, sd, out=0 * sd, where=sd > 0)
+    scores = np.empty((count, *sd.shape), np.float32 if is_many else np.int16)
+
+    def work(cells: slice) -> None:
+        found = draws(slice(None), cells)
+        found *= precision[cells]
+        if not is_many:
+            np.rint(found.clip(-32767, 32767, out=found), out=found)
+        scores[:, cells] = found
+
+    with one_thread():
+        side_by_side(work, chunks(len(sd), count * sd.shape[1]), threads)
+    return {"_scores" if is_many else "_few_scores": scores}
+
+
+def joint_draws(problem: Problem, chains: Snapshots, mean: Floats) -> Deviations:
+    """Return the draws of the whole map that the chains have kept, one chain after another."""
+    indices = inverse(problem.order)
+    rotation = np.eye(mean.shape[1]) if problem.rotation is None else problem.rotation
+
+    def some(numbers: Any, cells: Any) -> Floats:
+        places, found = indices[cells], []
+        for chain in chains:
+            found.append(chain["joint"].take(places, axis=2) / chain["scales"][:, None])
+            found[-1] += chain["centre"][:, places]
+        return np.tensordot(np.concatenate(found)[numbers], rotation, (1, 1)) - mean[cells]
+
+    return some
 
 
 def pooled_moments(
@@ -116,27 +152,6 @@ def pooled_moments(
         mean[order[part]] = _rotated(np.transpose(centre), rotation)
         covariance[order[part]] = matrices.T
     return mean, covariance
-
-
-def _scores(
-    problem: Problem, chains: Snapshots, mean: Floats, covariance: Floats
-) -> NDArray[np.float32]:
-    """Return the (draws, cells, m) joint draws, as standard scores."""
-    sd = standard_deviations(covariance)
-    precision = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0).T
-    indices = np.argsort(problem.order)
-    rotation = np.eye(mean.shape[1]) if problem.rotation is None else problem.rotation
-    n_slots = len(chains[0]["joint"])
-    scores = np.empty((len(chains), n_slots, *mean.shape), np.float32)
-    for chain, out in zip(chains, scores, strict=True):
-        transform = rotation / chain["scales"]
-        offset = ((rotation @ chain["centre"])[:, indices] - mean.T) * precision
-        for part in chunks(n_slots, mean.size, least=1):
-            draws = (transform @ chain["joint"][part]).take(indices, axis=2)
-            draws *= precision
-            draws += offset
-            out[part] = draws.mT
-    return scores.reshape(-1, *mean.shape)
 
 
 def average(chains: Snapshots, name: str) -> Floats:

@@ -17,14 +17,13 @@ from tunefield._util.threads import Task, side_by_side
 from tunefield.mcmc.chain import Chain
 from tunefield.mcmc.checkpoint import Checkpoint
 from tunefield.mcmc.plan import Plan, plan_run, require_room
-from tunefield.mcmc.pooling import Snapshots, pool
+from tunefield.mcmc.pooling import Snapshots, joint_fields, pool
 from tunefield.mcmc.problem import Problem
 from tunefield.mcmc.summaries import Summaries, joint_capacity, traced_indices
-from tunefield.posterior.diagnostics import Diagnostics, Limits, diagnose
+from tunefield.posterior.diagnostics import Diagnostics, diagnose
 from tunefield.posterior.fit import Fit
 
 _ROUND_SECONDS = 0.1
-_SPARED = 0.1
 _QUIET_SECONDS = 2  # a fit that ends sooner shows no progress bar unasked
 _LEAST_PARALLEL_VALUES = 8_000  # below it a step is mostly Python, and threads fight over the GIL
 _LEAST_PARALLEL_SECONDS = 5e-4  # unless its kernels take this long over the trials
@@ -32,32 +31,38 @@ _LEAST_SHARED_VALUES = 100_000  # from it on, threads within one chain pay too
 
 
 Progress = bool | None
-Weigh = Callable[[list[Fit], list[Snapshots]], Sequence[float]]
 
 
 @dataclass(eq=False)
 class Outcome:
-    """Each member's Fit, and how the run went as a whole."""
+    """Each member's summaries and traces, and how the run went as a whole."""
 
-    fits: list[Fit]
+    members: list[tuple[Snapshots, dict[str, Floats]]]
     n_draws: int
     diagnostics: Diagnostics
     stopped_early: bool
 
 
+def run_chains(
+    problem: Problem, plan: Plan, progress: Progress, checkpoint: Checkpoint | None = None
+) -> Fit:
+    """Sample one problem, and return its Fit."""
+    run = run_members([problem], [1.0], plan, progress, checkpoint)
+    chains, trace = run.members[0]
+    result = pool(problem, plan, chains, trace)
+    joint = joint_fields(problem, chains, result, plan.threads)
+    return replace(result, diagnostics=run.diagnostics, stopped_early=run.stopped_early, **joint)
+
+
 def run_members(
     problems: Sequence[Problem],
+    weights: Sequence[float],
     plan: Plan,
     progress: Progress,
     checkpoint: Checkpoint | None = None,
-    weigh: Weigh | None = None,
 ) -> Outcome:
-    """Sample the members of a stack. Ctrl-C gives the draws so far, or is raised without any.
-
-    weigh takes the members as they stand, and returns the share of the final variance that is due
-    to each one's chains. Its last call sees the draws that are returned.
-    """
-    run = _Run(problems, plan, checkpoint, weigh)
+    """Sample the members of a stack. Ctrl-C gives the draws so far, or is raised without any."""
+    run = _Run(problems, weights, plan, checkpoint)
     _shielded(partial(run.sample, progress), run.stop)
     return run.outcome()
 
@@ -110,12 +115,12 @@ class _Run:
     def __init__(
         self,
         problems: Sequence[Problem],
+        weights: Sequence[float],
         plan: Plan,
         checkpoint: Checkpoint | None,
-        weigh: Weigh | None,
     ) -> None:
-        self.problems, self.plan, self.checkpoint, self.weigh = problems, plan, checkpoint, weigh
-        self.fits: list[Fit] | None = None  # of the present draws, if weigh has needed them
+        self.problems, self.weights = problems, weights
+        self.plan, self.checkpoint = plan, checkpoint
         self.stop = threading.Event()
         self.at_once, self.threads = share_threads(problems[0], plan) if problems else (1, 1)
         self.n_watched: list[int] = []
@@ -149,13 +154,7 @@ class _Run:
         if not self.n_draws:
             raise KeyboardInterrupt
         diagnostics = self.diagnostics or self._diagnose()
-        ending = {"diagnostics": diagnostics, "stopped_early": not self.finished}
-        fits = [replace(fit, **ending) for fit in self.fits or self._pool()]  # type: ignore[arg-type]
-        return Outcome(fits, self.n_draws, diagnostics, not self.finished)
-
-    def _pool(self) -> list[Fit]:
-        members = zip(self.problems, self._members(), strict=True)
-        return [pool(problem, self.plan, *member) for problem, member in members]
+        return Outcome(self._members(), self.n_draws, diagnostics, not self.finished)
 
     def _start(self) -> None:
         plan = self.plan
@@ -213,15 +212,7 @@ class _Run:
             trace | {"coefficients": np.stack([each["picked"][:, :count] for each in chains])}
             for (chains, trace), count in zip(self._members(), self.n_watched, strict=True)
         ]
-        limits = self.plan.effort.limits
-        # Under heavy tails a few cells beside borders change sides rarely, however long the run.
-        is_measured = any(each.model.noise == "measured" for each in self.problems)
-        spared = _SPARED if is_measured and limits == Limits() else 0
-        shares: Sequence[float] = [1.0] * len(series)
-        if self.weigh is not None:
-            self.fits = self._pool()
-            shares = self.weigh(self.fits, [chains for chains, _ in self._members()])
-        return diagnose(*series, shares=shares, limits=limits, spared=spared)
+        return diagnose(*series, weights=self.weights, limits=self.plan.limits)
 
 
 def _progress_bar(progress: bool | None, done: int, total: int) -> AbstractContextManager[Any]:
@@ -249,7 +240,7 @@ def fit_problem(problem: Problem, **settings: Any) -> Fit:
     """
     plan = plan_run(problem.observations, **settings)
     require_room(problem.observations, problem.graph, plan, problem)
-    result = run_members([problem], plan, progress=False).fits[0]
+    result = run_chains(problem, plan, progress=False)
     if result.stopped_early:
         raise KeyboardInterrupt
     return result

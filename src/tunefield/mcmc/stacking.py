@@ -1,13 +1,12 @@
 """Fit a Model whole: each member of its stack, their calibration, and the mixture of them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
-from tunefield._util.linalg import chunks, lower_factors, stride, unordered
+from tunefield._util.linalg import lower_factors, unordered
+from tunefield._util.threads import side_by_side
 from tunefield.components import registry
 from tunefield.components.likelihoods.gaussian import gaussian_nuisance
 from tunefield.components.stationary import StationaryField
@@ -21,14 +20,20 @@ from tunefield.graphs.graph import Graph
 from tunefield.mcmc.calibration import Part, chain_part, stationary_part
 from tunefield.mcmc.checkpoint import Checkpoint
 from tunefield.mcmc.plan import Plan, require_room
-from tunefield.mcmc.pooling import Snapshots, average, joint_fields, run_settings
+from tunefield.mcmc.pooling import (
+    Deviations,
+    average,
+    joint_draws,
+    pool,
+    run_settings,
+    score_fields,
+)
 from tunefield.mcmc.problem import Problem
-from tunefield.mcmc.runner import Progress, run_members
+from tunefield.mcmc.runner import Progress, run_chains, run_members
 from tunefield.mcmc.solver_choice import set_up
 from tunefield.mcmc.summaries import joint_capacity
 from tunefield.model import Model, is_measured, members
 from tunefield.noise.measurement import Noise, measure_noise
-from tunefield.posterior.contents import standard_deviations
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.nuisance import NuisancePosterior
 
@@ -112,35 +117,35 @@ class Stack:
         space, noise = self.space, self.noise
         require_room(space.observations, space.graph, plan, *self.problems)
         if noise is None:
-            return run_members(self.problems, plan, progress, checkpoint).fits[0]
-        fields = [
-            (weight, stationary_part(space.field(each, self.model.calibrated), noise, plan))
-            for weight, each in self._members
-            if each.stationary
+            return run_chains(self.problems[0], plan, progress, checkpoint)
+        run = run_members(self.problems, self._weights, plan, progress, checkpoint)
+        sampled = list(zip(self.problems, run.members, strict=True))
+        fits = side_by_side(lambda each: pool(each[0], plan, *each[1]), sampled, plan.threads)
+        parts = [
+            chain_part(fit, problem, chains, noise, plan)
+            for fit, (problem, (chains, _)) in zip(fits, sampled, strict=True)
+        ]
+        fields = [(weight, each) for weight, each in self._members if each.stationary]
+        parts += [
+            stationary_part(space.field(each, self.model.calibrated), noise, plan)
+            for _, each in fields
         ]
         weights = np.array(self._weights + [weight for weight, _ in fields])
-
-        def weigh(fits: list[Fit], chains: list[Snapshots]) -> list[float]:
-            members = zip(fits, self.problems, chains, strict=True)
-            parts = [chain_part(*member, noise, plan) for member in members]
-            self._mixture = _Mixture(parts + [part for _, part in fields], weights, noise, plan)
-            self._averages = self._departures(chains)
-            return [self._mixture.chain_share(number) for number in range(len(fits))]
-
-        run = run_members(self.problems, plan, progress, checkpoint, weigh)
-        mixture = self._mixture
+        mixture = _Mixture(parts, weights, noise, plan)
         mean, covariance = mixture.mean, mixture.covariance
 
         shape = plan.chains, run.n_draws
-        lead = run.fits[0] if run.fits else None
+        lead = fits[0] if fits else None
         drawn = _chainless(mean, noise, shape) if lead is None else vars(lead)
         variances: Any = noise.statistics.noise_variances if lead is None else lead._nuisance.scale
-        count = plan.chains * min(joint_capacity(mean.size, plan.chains), run.n_draws)
-        scores = None
-        if count and all(fit._joint_scores is not None for fit in run.fits):
-            scores = mixture.scores(count, slice(None), lambda fit: (fit._joint_scores, fit.sd))
-        kept = mixture.scores(plan.chains * run.n_draws, plan.keep, _kept_scores)
-        kept = mean[plan.keep] + kept * standard_deviations(covariance[plan.keep])
+        count, joint = plan.chains * min(joint_capacity(mean.size, plan.chains), run.n_draws), {}
+        if count:
+            members = zip(self.problems, run.members, fits, strict=True)
+            own = [joint_draws(each, chains, fit.mean) for each, (chains, _), fit in members]
+            joint = score_fields(mixture.draws(count, own), count, covariance, plan.threads)
+        traced = mixture.draws(plan.chains * run.n_draws, [_traced(fit) for fit in fits])
+        with one_thread():
+            kept = mean[plan.keep] + traced(slice(None), plan.keep)
         solver = "sweep" if self._solver == "auto" else self._solver
         return Fit(
             mean=mean,
@@ -150,7 +155,7 @@ class Stack:
             edge_scales=drawn["edge_scales"],
             trace=drawn["trace"] | {"coefficients": kept.reshape(*shape, *kept.shape[1:])},
             kept_cells=plan.keep,
-            averages=self._averages,
+            averages=self._departures([chains for chains, _ in run.members]),
             diagnostics=run.diagnostics,
             stopped_early=run.stopped_early,
             model=self.model,
@@ -159,7 +164,7 @@ class Stack:
             design=space.observations.labelled,
             graph=space.graph,
             _nuisance=NuisancePosterior(*gaussian_nuisance(noise.statistics, mean, variances)),
-            **joint_fields(scores),
+            **joint,
         )
 
     def _departures(self, chains: list[Any]) -> dict[str, Floats]:
@@ -198,61 +203,36 @@ class _Mixture:
             own.cell_grams()[is_known]
         )
 
-    def chain_share(self, number: int) -> float:
-        """Return the variance of a chain's weighted draws over the mixture's, in a typical cell."""
-        chain, cells = self._parts[number].chain, slice(None, None, stride(len(self.mean), 4096))
-        assert chain is not None
-        own, total = (
-            np.einsum("cjj->cj", each[cells]) for each in (chain.covariance, self.covariance)
-        )
-        ratio = np.median(own / np.maximum(total, 1e-300), axis=0).max()
-        return float(np.clip(self._weights[number] ** 2 * ratio, 1e-3, 1))
-
-    def scores(
-        self, count: int, cells: Any, chain_scores: Callable[[Fit], tuple[Any, Floats]]
-    ) -> NDArray[np.float32]:
-        """Return (count, cells, m) joint draws as standard scores, given those of each chain."""
-        mean, covariance = self.mean[cells], self.covariance[cells]
-        sd, rng = standard_deviations(covariance), np.random.default_rng([*self._seed, count])
-        precision = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-        out = np.empty((count, *mean.shape), np.float32)
-        if not out.size:
-            return out
+    def draws(self, count: int, chains: list[Deviations]) -> Deviations:
+        """Return count joint draws, given those of the parts that have chains, which come first."""
+        rng = np.random.default_rng([*self._seed, count])
         labels = np.cumsum(self._weights)[:-1].searchsorted((rng.permutation(count) + 0.5) / count)
-        for number, part in enumerate(self._parts):
-            draws = np.flatnonzero(labels == number)
-            own = None if part.chain is None else chain_scores(part.chain)
-            for some in (draws[rows] for rows in chunks(len(draws), mean.size // 8 + 1, least=1)):
-                with one_thread():
-                    gaps = _deviations(part, some, cells, own, rng) + (part.mean[cells] - mean)
-                out[some] = gaps * precision
-        is_own = np.isin(np.arange(len(self.mean))[cells], self._own)
-        white = rng.standard_normal((count, is_own.sum(), mean.shape[1]))
-        roots = lower_factors(covariance[is_own]) * precision[is_own, :, None]
-        out[:, is_own] = np.einsum("cjk,dck->dcj", roots, white)
-        return out
+        numbers = [np.flatnonzero(labels == label) for label in range(len(self._parts))]
+        sources = [
+            each.draws(len(own), rng) for each, own in zip(self._parts, numbers, strict=True)
+        ]
+        white = rng.standard_normal((count, len(self._own), self.mean.shape[1]))
+        wild = np.einsum("cjk,dck->dcj", lower_factors(self.covariance[self._own]), white)
+        places = np.full(len(self.mean), -1)
+        places[self._own] = np.arange(len(self._own))
+
+        def some(chosen: Any, cells: Any) -> Floats:
+            mean, place = self.mean[cells], places[cells]
+            out = np.empty((count, *mean.shape))
+            for label, part in enumerate(self._parts):
+                own = chains[label](numbers[label], cells) if label < len(chains) else 0.0
+                out[numbers[label]] = sources[label](own, cells) + (part.mean[cells] - mean)
+            out[:, place >= 0] = wild[:, place[place >= 0]]
+            return out[chosen]
+
+        return some
 
 
-def _deviations(
-    part: Part, draws: Any, cells: Any, own: tuple[Any, Floats] | None, rng: np.random.Generator
-) -> Any:
-    """Return (draws, cells, m) deviations from a part's mean."""
-    total: Any = 0.0
-    if own is not None:
-        total = own[0][draws] * own[1]
-        total = total if part.shrinkage is None else total @ part.shrinkage.T
-    if part.basis is not None:
-        along = np.zeros((len(part.basis), len(draws), len(part.mean[cells])), np.float32)
-        for axis, probes in part.probes:
-            along[axis] += (
-                rng.standard_normal((len(draws), len(probes)), np.float32) @ probes[:, cells]
-            )
-        total = total + np.tensordot(along, part.basis, (0, 1))
-    return total
-
-
-def _kept_scores(fit: Fit) -> tuple[Floats, Floats]:
-    return np.concatenate(fit.trace["coefficients"]) - fit.mean[fit.kept_cells], np.ones(1)
+def _traced(fit: Fit) -> Deviations:
+    """Return the draws of the kept cells, which must all be asked for."""
+    return lambda numbers, cells: (
+        np.concatenate(fit.trace["coefficients"])[numbers] - fit.mean[cells]
+    )
 
 
 def _chainless(mean: Floats, noise: Noise, shape: tuple[int, int]) -> dict[str, Any]:

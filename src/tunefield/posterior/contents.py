@@ -14,6 +14,8 @@ from tunefield.model import Model
 from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.nuisance import NuisancePosterior
 
+FEW_SCORES_UNIT = 1024
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Contents:
@@ -38,12 +40,8 @@ class Contents:
     _nuisance: NuisancePosterior
     # (draws, cells, m) joint draws as (draw - mean) / sd, which single precision holds well.
     _scores: NDArray[np.float32] | None = None
-    # The same for a large map, which keeps too few for quantiles.
-    _few_scores: NDArray[np.float16] | None = None
-
-    @property
-    def _joint_scores(self) -> NDArray[np.floating] | None:
-        return self._few_scores if self._scores is None else self._scores
+    # The same for a large map, which keeps too few for quantiles, times FEW_SCORES_UNIT.
+    _few_scores: NDArray[np.int16] | None = None
 
     @property
     def uncertainty(self) -> Literal["exact", "calibrated"]:

@@ -30,10 +30,11 @@ _WORDS = {
 
 
 class Limits(NamedTuple):
-    """What a converged fit must meet."""
+    """What a converged fit must meet: in every watched coefficient, or in the median one."""
 
     rhat: float = 1.05
     ess: int = 100
+    is_typical: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,17 +64,17 @@ class Diagnostics:
 
 def diagnose(
     *members: Mapping[str, Floats],
-    shares: Sequence[float] = (1.0,),
+    weights: Sequence[float] = (1.0,),
     limits: Limits = Limits(),  # noqa: B008 (it is immutable)
-    spared: float = 0.0,
 ) -> Diagnostics:
     """Judge each member's named (chain, draw) or (chain, draw, several) arrays.
 
-    A member's Monte Carlo variance counts in a stack by its share. Of several columns, the worst
-    but for the fraction that is spared is judged.
+    A member holds at most its weight of a mixture's Monte Carlo variance, so it counts by that.
     """
     series = [
-        (*item, share) for each, share in zip(members, shares, strict=True) for item in each.items()
+        (*item, share)
+        for each, share in zip(members, weights, strict=True)
+        for item in each.items()
     ]
     n_draws = series[0][1].shape[1] if series else _LEAST_DRAWS
     if broken := [name for name, draws, _ in series if not np.isfinite(draws).all()]:
@@ -98,7 +99,7 @@ def diagnose(
             batches = min(len(moving), 1 + columns.size // _BATCH_VALUES)
             figures = np.hstack([mixing(columns[part]) for part in np.array_split(moving, batches)])
             figures.sort(axis=1)
-            rank = int(spared * len(moving))
+            rank = (len(moving) - 1) // 2 if limits.is_typical else 0
             worst = figures[0, -1 - rank]
             worst = worst if share == 1 else np.sqrt(1 + share * (worst**2 - 1))
             rhat[name] = max(float(worst), rhat.get(name, 0))

@@ -12,7 +12,7 @@ from tunefield._util.files import StrPath
 from tunefield._util.linalg import chunks
 from tunefield.errors import InputError
 from tunefield.posterior import dataset, labels, prediction, storage
-from tunefield.posterior.contents import Contents
+from tunefield.posterior.contents import FEW_SCORES_UNIT, Contents
 from tunefield.posterior.intervals import quantiles, tail_probabilities
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Fit(Contents):
             deviations = traced[_spread(len(traced), size)[:, 0]] - self.mean[chosen]
         elif self._few_scores is not None:
             scores = self._few_scores[_spread(len(self._few_scores), size), chosen]
-            deviations = scores * self.sd[chosen]
+            deviations = scores * (self.sd[chosen] / FEW_SCORES_UNIT)
         else:
             raise InputError(
                 f"This map is too large to keep draws of all its {len(self.mean):,} cells. Use "

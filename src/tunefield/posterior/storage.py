@@ -141,8 +141,8 @@ def _further_arrays(fit: Contents) -> Arrays:
     arrays = {f"internal/nuisance_{name}": getattr(fit._nuisance, name) for name in _NUISANCE_PARTS}
     arrays |= {"internal/scores": fit._scores, "graph/edges": graph.edges}
     arrays |= {"graph/positions": graph.positions}
-    if fit._few_scores is not None:  # netCDF has no half precision
-        arrays["internal/few_scores"] = fit._few_scores.view(np.uint16)
+    if fit._few_scores is not None:
+        arrays["internal/few_scores"] = fit._few_scores
     if graph.mask is not None:
         arrays["graph/mask"] = graph.mask.view(np.uint8)
     for name in ("matrix", "null_basis"):
@@ -228,7 +228,7 @@ def _read_array(root: Any, name: str, checksum: int) -> NDArray[Any]:
 
 
 def _restore_fit(record: dict[str, Any], arrays: Arrays, path: Path) -> dict[str, Any]:
-    diagnostics, few = record["diagnostics"], arrays.get("internal/few_scores")
+    diagnostics = record["diagnostics"]
     records: Any = zip_longest(diagnostics["warnings"], record.get("warnings", ()), fillvalue={})
     diagnostics["warnings"] = [Caution(str(text), **details) for text, details in records]
     nuisance = (arrays[f"internal/nuisance_{name}"] for name in _NUISANCE_PARTS)
@@ -245,7 +245,7 @@ def _restore_fit(record: dict[str, Any], arrays: Arrays, path: Path) -> dict[str
         graph=_restore_graph(record["graph"], arrays),
         _nuisance=NuisancePosterior(arrays["nuisance_mean"], *nuisance),
         _scores=arrays.get("internal/scores"),
-        _few_scores=None if few is None else few.view(np.float16),
+        _few_scores=arrays.get("internal/few_scores"),
     )
 
 
