@@ -15,6 +15,8 @@ GRAPHS = {
     "volume": tf.graphs.lattice((5, 6, 4)),
     "mask": tf.graphs.lattice(RNG.random((14, 13)) < 0.85),
     "scattered": tf.graphs.knn(RNG.random((150, 2)) * 14),
+    "thick slices": tf.graphs.lattice((5, 6, 4), spacing=(3, 1, 1.5)),
+    "weighted": tf.graphs.lattice((9, 8), weights=np.random.default_rng(1).uniform(0.2, 1.8, 127)),
 }
 DESIGN = RNG.normal(size=(40, 2)) * [1, 30]
 
@@ -45,7 +47,7 @@ def test_filters_and_band_powers_match_the_eigenbasis(name):
 
 
 @pytest.mark.parametrize("noise", ["even", "uneven", "holes"])
-@pytest.mark.parametrize("name", ["lattice", "mask", "scattered"])
+@pytest.mark.parametrize("name", ["lattice", "mask", "scattered", "weighted"])
 def test_the_posterior_is_that_of_the_dense_gaussian_process(name, noise):
     graph, rng = GRAPHS[name], np.random.default_rng(2)
     truth = np.sin(graph.coordinates[:, :2] / 2) / [2, 60]

@@ -19,6 +19,7 @@ from tunefield.noise.measurement import measure_noise
 BASE = tf.Model(noise_prior=(2, 1), smoothing_prior=(3, 1))
 STRIP = tf.graphs.lattice((2, 3))
 OWN = tf.graphs.from_operator([[1, -2, 1, 0], [0, 1, 1, 0], [0.5, 0, 0, 0], [0, 0, 1, -1.5]])
+WEIGHTED = tf.graphs.from_edges(LOOPY.edges, 4, weights=[0.2, 1, 3, 0.5, 1.5])
 LIMIT = 4.5
 NOISES = np.random.default_rng(0).normal(size=(4, 6)) * [[0.3], [0.7], [1.5], [3]]
 
@@ -91,7 +92,7 @@ def gap(graph, m, model, solver, *, missing=False, draws=None):
     return worst_gap(answer, chain_means(statistics(np.array(points))))
 
 
-def measured_gap(model, solver, *, missing=False):
+def measured_gap(model, solver, *, missing=False, graph=LOOPY):
     """β = g·(u + v). The points are (u, log g, log λ); v and its classes are summed out."""
     responses, design = recording(LOOPY, 2)
     responses = np.hstack([responses, np.tile(responses.mean(1, keepdims=True), 6) + NOISES])
@@ -101,8 +102,8 @@ def measured_gap(model, solver, *, missing=False):
         responses[2] = np.nan
     run = {"draws": 3000 if solver == "sweep" else 1000, "keep": "all", "rng": 1, "solver": solver}
     data = check_observations(responses, design, nuisance=np.ones((12, 1)))
-    fit = tf.fit(responses, design, LOOPY, nuisance=data.nuisance, model=model, **run)
-    own = measure_noise(data, LOOPY, 1, calibrated=False).statistics_for("measured")
+    fit = tf.fit(responses, design, graph, nuisance=data.nuisance, model=model, **run)
+    own = measure_noise(data, graph, 1, calibrated=False).statistics_for("measured")
     sigma, nu = fit.trace["noise_sd"][0, 0], fit.cell_noise_scales
     frame = Standardized(own)
     metric = np.linalg.inv(frame.basis * frame.scales) if model.metric else np.eye(2) / sigma
@@ -133,7 +134,7 @@ def measured_gap(model, solver, *, missing=False):
         field, *_, joint = parts(points)
         smoothing = np.exp(points[:, 12])
         jumps = smoothing[:, None] * np.linalg.norm(
-            LOOPY.operator.toarray() @ field @ metric.T, axis=2
+            graph.operator.toarray() @ field @ metric.T, axis=2
         )
         total = np.log(joint[:, 0].sum(1)) - (points[:, 8:12] ** 2).sum(1) / 2
         total += (2 * 3 + 2 * LOOPY.rank) * points[:, 12] - smoothing**2
@@ -193,6 +194,12 @@ def test_measured_noise_with_missing_trials_and_heavy_tails():
     assert measured_gap(model, "sweep", missing=True) < LIMIT
 
 
+def test_measured_noise_on_weighted_edges():
+    assert (
+        measured_gap(replace(BASE, private=True, edge="student"), "sweep", graph=WEIGHTED) < LIMIT
+    )
+
+
 def test_the_comparison_notices_broken_private_terms(monkeypatch):
     monkeypatch.setattr(cellwise, "PRIVATE_VARIANCES", np.array([0, 0.1, 0.5, 2, 8]))
     assert measured_gap(replace(BASE, private=True), "sweep") > LIMIT
@@ -205,6 +212,7 @@ VARIANTS = {
     "second order student": (STRIP, 2, {"order": 2, "edge": "student"}),
     "laplacian": (tf.graphs.laplacian(LOOPY), 2, {}),
     "own operator": (OWN, 2, {}),
+    "weighted": (WEIGHTED, 2, {}),
     "fixed smoothing": (LOOPY, 2, {"smoothing": 3, "noise": "per-cell"}),
     "no smoothing": (LOOPY, 1, {"smoothing": 0, "noise": "per-cell"}),
 }

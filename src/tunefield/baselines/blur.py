@@ -7,6 +7,7 @@ from tunefield._util.arrays import Floats
 from tunefield.data.sufficient import Statistics
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph
+from tunefield.graphs.lattices import axis_weights
 
 _MOST_NEIGHBOURS, _MOST_PAIRS = 256, 20_000_000
 
@@ -27,6 +28,8 @@ class GaussianBlur:
         self._statistics, self._mask = statistics, graph.mask
         self.typical_weight = 1.0
         if graph.mask is not None:
+            weights = axis_weights(graph)  # the inverse of any unequal spacing
+            self._stretches = np.ones(graph.mask.ndim) if weights is None else weights
             return
         if graph.positions is None:
             raise InputError("A blur needs a lattice or positions. Give the graph positions.")
@@ -67,7 +70,7 @@ class GaussianBlur:
 
         image = np.zeros((*self._mask.shape, values.shape[1]))
         image[self._mask] = values
-        for axis, size in enumerate(self._mask.shape):
-            radius = min(int(4 * width) + 2, size)
-            image = gaussian_filter1d(image, width, axis, mode="constant", radius=radius)
+        for axis, sd in enumerate(width * self._stretches):
+            radius = min(int(4 * sd) + 2, self._mask.shape[axis])
+            image = gaussian_filter1d(image, sd, axis, mode="constant", radius=radius)
         return image[self._mask]

@@ -61,8 +61,8 @@ class Conditional:
     def __init__(self, layout: Layout, term: Term, keys: Keys, threads: int) -> None:
         self.layout, self.term, self.keys, self.threads = layout, term, keys, threads
         self.weights = np.zeros(layout.n_edges)
-        is_pairwise = layout.to_couplings is None
-        self.couplings = self.weights if is_pairwise else np.zeros(layout.ordering.n_pairs)
+        is_plain = layout.to_couplings is None
+        self.couplings = self.weights if is_plain else np.zeros(layout.ordering.n_pairs)
         self.grounding = None if layout.to_grounding is None else np.zeros(layout.n_cells)
         self.level = Level(layout.ordering, term, self.couplings, self.grounding, threads)
         self._edge_noise = self._cell_noise = np.empty((0, 0))

@@ -19,8 +19,9 @@ from tunefield.graphs.graph import Graph, edge_keys
 class Layout:
     """Any D'ΓD is the Laplacian of couplings between pairs of cells, plus a diagonal grounding.
 
-    Where D is pairwise the couplings are the edge weights. Otherwise they are sums of weights, of
-    either sign, and only rows that do not sum to zero add any grounding. So solvers see only pairs.
+    Where D is pairwise the couplings are Γ, times the squares of any weights of the graph's own.
+    Otherwise they are sums of Γ, of either sign, and only rows that do not sum to zero add any
+    grounding. So solvers see only pairs.
 
     Attributes
     ----------
@@ -34,6 +35,7 @@ class Layout:
 
     def __init__(self, graph: Graph) -> None:
         self.n_cells, self.n_edges, self.rank = graph.n_cells, graph.n_edges, graph.rank
+        self.is_pairwise = graph.edges is not None
         self.to_couplings: Sparse | None = None
         self.to_grounding: Sparse | None = None
         self._rows: Sparse | None = None
@@ -44,6 +46,11 @@ class Layout:
             raise InputError(f"A fit takes at most {MAX_INDEX // 2:,} edges. Split the map.")
         one, other = graph.edges.T
         self.ordering, self.edge_order = order_cells(one, other, graph.n_cells, graph.mask)
+        if graph.weights is not None:
+            weights, edges = graph.weights[self.edge_order], np.column_stack(self.ordering.pairs())
+            ordered = Graph(n_cells=self.n_cells, rank=0, edges=edges, weights=weights)
+            self._rows = bind(ordered.operator)
+            self.to_couplings = bind(sparse.diags_array(weights**2, format="csr"))
 
     def _lay_out_rows(self, graph: Graph) -> None:
         operator, n_cells = graph.operator, graph.n_cells
@@ -89,8 +96,8 @@ class Layout:
     @cached_property
     def mean_stiffness(self) -> float:
         """The mean diagonal entry of D'D."""
-        is_pairwise = self.to_couplings is None
-        squares = 2 * self.n_edges if is_pairwise else np.square(self.operator().data).sum()
+        is_plain = self.to_couplings is None
+        squares = 2 * self.n_edges if is_plain else np.square(self.operator().data).sum()
         return float(squares / self.n_cells)
 
     @cached_property

@@ -1,8 +1,9 @@
 """Power spectra of maps, and filters, in the eigenbasis of a graph's Laplacian.
 
-A frequency is the root of an eigenvalue. On a full lattice the basis is the cosine transform. On
-any other graph, filters are Chebyshev polynomials (Hammond, Vandergheynst and Gribonval, 2011), and
-spectra come from their moments (Weisse et al., 2006). Both cost time in proportion to the cells.
+A frequency is the root of an eigenvalue. On a full lattice with one weight for each axis, the basis
+is the cosine transform. On any other graph, filters are Chebyshev polynomials (Hammond,
+Vandergheynst and Gribonval, 2011), and spectra come from their moments (Weisse et al., 2006). Both
+cost time in proportion to the cells.
 """
 
 import math
@@ -20,6 +21,7 @@ from tunefield._util.linalg import inner
 from tunefield._util.threads import side_by_side
 from tunefield.gmrf.ordering import bind
 from tunefield.graphs.graph import Graph
+from tunefield.graphs.lattices import axis_weights
 from tunefield.graphs.topology import neighbour_links
 
 Maps = NDArray[Any]  # (maps, cells), in single or double precision
@@ -96,10 +98,12 @@ class Spectrum(ABC):
 class Cosines(Spectrum):
     """A full lattice. Each eigenvector takes the gain of the nearest node."""
 
-    def __init__(self, shape: tuple[int, ...], threads: int) -> None:
+    def __init__(self, shape: tuple[int, ...], weights: Floats, threads: int) -> None:
         self._shape, self._axes = shape, tuple(range(1, len(shape) + 1))
-        each = [2 - 2 * np.cos(np.pi * np.arange(size) / size) for size in shape]
-        eigenvalues, lowest = reduce(np.add.outer, each).ravel(), math.pi / max(shape)
+        axes = list(zip(shape, weights.tolist(), strict=True))
+        each = [w**2 * (2 - 2 * np.cos(np.pi * np.arange(size) / size)) for size, w in axes]
+        eigenvalues = reduce(np.add.outer, each).ravel()
+        lowest = math.pi / max(size / w for size, w in axes)
         warped = np.arcsinh(np.sqrt(eigenvalues, dtype=np.float32) * np.float32(_BAND / lowest))
         step = max(float(warped.max()), _BAND) / (_NODES - 1)
         self._nodes = np.rint(warped / step).astype(np.intp)
@@ -133,7 +137,7 @@ class Polynomials(Spectrum):
     batch = MAPS
 
     def __init__(self, graph: Graph, threads: int) -> None:
-        links, n_cells = neighbour_links(graph).astype(np.float64), graph.n_cells
+        links, n_cells = _couplings(graph), graph.n_cells
         degrees = links.sum(axis=1)
         # Merris's bound on the eigenvalues.
         top = max((degrees + links @ degrees / np.maximum(degrees, 1e-300)).max(), 1.0)
@@ -142,6 +146,8 @@ class Polynomials(Spectrum):
         )
         dims = 2 if graph.mask is None else min(graph.mask.squeeze().ndim, 3)
         self._degree = int(np.clip(3 * n_cells ** (1 / max(dims, 1)), 32, _HIGHEST_DEGREE))
+        if graph.weights is not None and links.nnz:  # heavy edges widen the spectrum
+            self._degree = int(self._degree * np.clip(math.sqrt(links.max()), 1, 1.99))
         angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
         spacing = 2.3 * math.sqrt(top) / self._degree  # the finest that the degree resolves
         super().__init__(n_cells, math.sqrt(top) * np.cos(angles / 2), spacing, threads)
@@ -185,8 +191,18 @@ class Polynomials(Spectrum):
         return means, centred
 
 
+def _couplings(graph: Graph) -> sparse.csr_array:
+    """Return the Laplacian's entries between cells, negated."""
+    if graph.edges is None or graph.weights is None or not graph.n_edges:
+        return neighbour_links(graph).astype(np.float64)
+    # A few heavy edges would stretch the spectrum, until no polynomial resolved its low end.
+    weights = np.minimum(graph.weights, max(np.quantile(graph.weights, 0.9), 2))
+    one_way = sparse.csr_array((weights**2, graph.edges.T), (graph.n_cells, graph.n_cells))
+    return one_way + one_way.T
+
+
 def spectrum_of(graph: Graph, threads: int) -> Spectrum:
     """Return the transform that suits a graph."""
-    if graph.mask is not None and graph.mask.all():
-        return Cosines(graph.mask.shape, threads)
+    if graph.mask is not None and graph.mask.all() and (weights := axis_weights(graph)) is not None:
+        return Cosines(graph.mask.shape, weights, threads)
     return Polynomials(graph, threads)

@@ -18,6 +18,7 @@ from tunefield._util.arrays import (
     whole_number,
 )
 from tunefield.errors import InputError
+from tunefield.graphs.weights import check_weights, unless_equal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +34,10 @@ class Graph:
     rank
         The rank of D. For a pairwise graph, the cells less the connected components.
     edges
-        (edges, 2) pairs of cells, or None if D is not pairwise. Row e of D has +1 at edges[e, 0]
-        and -1 at edges[e, 1].
+        (edges, 2) pairs of cells, or None if D is not pairwise. Row e of D has +w at edges[e, 0]
+        and -w at edges[e, 1], where w is the edge's weight.
+    weights
+        (edges,) each edge's w, or None if all are 1. The prior expects jumps in proportion to 1/w.
     matrix
         D, if it is not pairwise. `operator` gives D in either case.
     positions
@@ -50,13 +53,15 @@ class Graph:
     n_cells: int
     rank: int
     edges: Indices | None = None
+    weights: Floats | None = None
     matrix: sparse.csr_array | None = None
     positions: Floats | None = None
     mask: NDArray[np.bool_] | None = None
     null_basis: sparse.sparray | None = None
 
     def __post_init__(self) -> None:
-        for name, dtype in (("edges", np.int32), ("positions", np.float64), ("mask", np.bool_)):
+        dtypes = {"edges": np.int32, "weights": float, "positions": float, "mask": bool}
+        for name, dtype in dtypes.items():
             if getattr(self, name) is not None:
                 view = np.ascontiguousarray(getattr(self, name), dtype=dtype).view()
                 view.flags.writeable = False
@@ -67,7 +72,8 @@ class Graph:
         return partial(Graph, **{item.name: getattr(self, item.name) for item in fields(self)}), ()
 
     def __repr__(self) -> str:
-        rows = "rows" if self.edges is None else "edges"
+        rows = "edges" if self.weights is None else "weighted edges"
+        rows = "rows" if self.edges is None else rows
         return f"<Graph of {self.n_cells:,} cells and {self.n_edges:,} {rows}, rank {self.rank:,}>"
 
     @property
@@ -83,7 +89,10 @@ class Graph:
         n_edges = len(self.edges)
         index = np.int32 if 2 * n_edges <= MAX_INDEX else np.int64
         starts = np.arange(0, 2 * n_edges + 1, 2, dtype=index)
-        entries = np.tile([1.0, -1.0], n_edges), self.edges.ravel().astype(index), starts
+        values = np.tile([1.0, -1.0], n_edges)
+        if self.weights is not None:
+            values *= np.repeat(self.weights, 2)
+        entries = values, self.edges.ravel().astype(index), starts
         operator = sparse.csr_array(entries, shape=(n_edges, self.n_cells))
         operator.sort_indices()
         return operator
@@ -96,7 +105,13 @@ class Graph:
         return self.positions
 
 
-def from_edges(pairs: ArrayLike, n: int, *, positions: ArrayLike | None = None) -> Graph:
+def from_edges(
+    pairs: ArrayLike,
+    n: int,
+    *,
+    weights: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+) -> Graph:
     """Return the graph that joins the given pairs of cells.
 
     Parameters
@@ -106,6 +121,10 @@ def from_edges(pairs: ArrayLike, n: int, *, positions: ArrayLike | None = None) 
         whichever way round it is given, and an edge from a cell to itself is dropped.
     n
         The number of cells, including any that have no edge.
+    weights
+        (edges,) how alike each pair should be: twice the weight expects half the jump. Only their
+        ratios matter, as they are divided by their median. None may be over 100 times that, and
+        an edge with 0, or under a millionth of it, is dropped.
     positions
         (cells, dims) positions, for pictures and for blurring.
 
@@ -114,19 +133,29 @@ def from_edges(pairs: ArrayLike, n: int, *, positions: ArrayLike | None = None) 
     >>> import tunefield as tf
     >>> tf.graphs.from_edges([(0, 1), (1, 2)], n=4)
     <Graph of 4 cells and 2 edges, rank 2>
+    >>> tf.graphs.from_edges([(0, 1), (1, 2), (2, 3)], n=4, weights=[4, 4, 1]).weights.tolist()
+    [1.0, 1.0, 0.25]
     """
     n_cells = check_cell_count(n, "n")
     edges = _check_pairs(pairs, n_cells)
-    edges = edges[edges[:, 0] != edges[:, 1]]
-    first = np.unique(edge_keys(edges[:, 0], edges[:, 1], n_cells), return_index=True)[1]
+    keys = edge_keys(edges[:, 0], edges[:, 1], n_cells)
+    first = np.sort(np.unique(keys, return_index=True)[1])
+    kept = first[edges[first, 0] != edges[first, 1]]
     located = None if positions is None else check_positions(positions, n_cells)
-    return pairwise_graph(edges[np.sort(first)], n_cells, located)
+    if weights is None:
+        return pairwise_graph(edges[kept], n_cells, located)
+    relative = check_weights(weights, len(edges), counted=kept)
+    _check_repeats(edges, keys, relative)
+    kept = kept[relative[kept] > 0]
+    return pairwise_graph(edges[kept], n_cells, located, unless_equal(relative[kept]))
 
 
-def pairwise_graph(edges: Indices, n_cells: int, positions: Floats | None) -> Graph:
-    """Return the graph of edges that are known to be valid and distinct."""
+def pairwise_graph(
+    edges: Indices, n_cells: int, positions: Floats | None, weights: Floats | None = None
+) -> Graph:
+    """Return the graph of edges and weights that are known to be valid and distinct."""
     rank = n_cells - components(edges, n_cells)[0]
-    return Graph(n_cells=n_cells, rank=rank, edges=edges, positions=positions)
+    return Graph(n_cells=n_cells, rank=rank, edges=edges, weights=weights, positions=positions)
 
 
 def components(edges: NDArray[np.integer], n_cells: int) -> tuple[int, Indices]:
@@ -173,6 +202,18 @@ def check_positions(positions: ArrayLike, n_cells: int | None = None) -> Floats:
             f"({n_cells or 'cells'}, dims), with one row for each cell."
         )
     return points
+
+
+def _check_repeats(edges: Indices, keys: NDArray[np.int64], weights: Floats) -> None:
+    order = np.argsort(keys, kind="stable")
+    one, other = order[:-1], order[1:]
+    is_repeat = (keys[one] == keys[other]) & (edges[one, 0] != edges[one, 1])
+    if (clashes := np.flatnonzero(is_repeat & ~np.isclose(weights[one], weights[other]))).size:
+        one, other = one[clashes[0]], other[clashes[0]]
+        raise InputError(
+            f"Edges {one} and {other} both join cells {edges[one, 0]} and {edges[one, 1]}, but "
+            "with different weights. An edge has no direction: give each pair one weight."
+        )
 
 
 def _check_pairs(pairs: ArrayLike, n_cells: int) -> Indices:

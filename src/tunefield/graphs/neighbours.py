@@ -7,12 +7,18 @@ from tunefield._util.arrays import Floats, real_number, whole_number
 from tunefield._util.memory import require_memory
 from tunefield.errors import InputError
 from tunefield.graphs.graph import Graph, check_positions, edge_keys, pairwise_graph
+from tunefield.graphs.weights import inverse_lengths
 
 _QUERY_CELLS = 1 << 16
 
 
 def knn(
-    positions: ArrayLike, k: int = 6, *, radius: float | None = None, whiten: bool = False
+    positions: ArrayLike,
+    k: int = 6,
+    *,
+    radius: float | None = None,
+    whiten: bool = False,
+    weighted: bool = False,
 ) -> Graph:
     """Return the graph that joins two cells when either is among the other's k nearest.
 
@@ -30,6 +36,9 @@ def knn(
     whiten
         Measure distance after giving the positions unit covariance, as the paper does. An axis
         along which the cells do not spread is ignored.
+    weighted
+        Weight each edge by the inverse of its length, so that the prior sees slopes. An edge counts
+        as at least half the median length.
 
     Examples
     --------
@@ -53,7 +62,8 @@ def knn(
     keys = keys[np.diff(keys, prepend=-1) > 0]
     edges = np.empty((len(keys), 2), np.int32)
     edges[:, 0], edges[:, 1] = np.divmod(keys, n_cells)
-    return pairwise_graph(edges, n_cells, located)
+    weights = inverse_lengths(points, edges) if weighted else None
+    return pairwise_graph(edges, n_cells, located, weights)
 
 
 def _whitened(points: Floats) -> Floats:

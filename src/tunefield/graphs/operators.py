@@ -19,7 +19,7 @@ from tunefield.graphs.graph import (
     components,
     edge_keys,
 )
-from tunefield.graphs.lattices import cell_numbers, stencil_cells
+from tunefield.graphs.lattices import cell_numbers, edge_flags, stencil_cells
 from tunefield.graphs.null_space import second_difference_null_basis
 
 MAX_CELLS_FOR_RANK = 2000
@@ -32,6 +32,9 @@ def second_differences(graph: Graph) -> Graph:
     for each square of four. The rows come axis by axis, then plane by plane. With √2 their
     squares sum to the squared Frobenius norm of the Hessian, which no rotation changes. The rank
     and the null basis are exact under any mask.
+
+    On a weighted lattice each row is multiplied by the squared geometric mean of the weights of its
+    edges, which gives the Hessian of a lattice with unequal spacing.
     """
     if check_graph(graph).mask is None or graph.edges is None:
         raise InputError(
@@ -48,10 +51,13 @@ def second_differences(graph: Graph) -> Graph:
         for a, b in combinations(units, 2)
     ]
     null_basis = second_difference_null_basis(graph, straight + mixed)
+    matrix = sparse.vstack(straight + [math.sqrt(2) * rows for rows in mixed])
+    if graph.weights is not None:
+        matrix = sparse.diags_array(_stencil_weights(graph)) @ matrix
     return Graph(
         n_cells=graph.n_cells,
         rank=graph.n_cells - null_basis.shape[1],
-        matrix=_canonical(sparse.vstack(straight + [math.sqrt(2) * rows for rows in mixed])),
+        matrix=_canonical(matrix),
         mask=mask,
         null_basis=null_basis,
     )
@@ -60,7 +66,8 @@ def second_differences(graph: Graph) -> Graph:
 def laplacian(graph: Graph) -> Graph:
     """Return the Laplacian of a pairwise graph: each cell against its neighbours.
 
-    Row i is the sum of βᵢ - βⱼ over the neighbours j of cell i. A cell with none has no row.
+    Row i is the sum of w²·(βᵢ - βⱼ) over the neighbours j of cell i, where w is their edge's
+    weight. A cell with none has no row.
     """
     edges = check_graph(graph).edges
     if edges is None:
@@ -136,6 +143,22 @@ def _stencil_rows(numbers: Indices, offsets: list[Any], weights: list[int]) -> s
     values = np.tile(np.array(weights, float), len(cells))
     starts = np.arange(0, cells.size + 1, len(weights), dtype=np.int32)
     return sparse.csr_array((values, cells.ravel(), starts), (len(cells), numbers.max() + 1))
+
+
+def _stencil_weights(graph: Graph) -> Floats:
+    """Return the factor on each of a weighted lattice's second differences."""
+    flags = edge_flags(np.asarray(graph.mask))
+    images = np.zeros((len(flags), *flags[0].shape))  # each edge's weight, where it starts
+    images[np.array(flags)] = graph.weights
+
+    def with_next(axis: int, step: int) -> Floats:
+        # No edge starts in the last cell of its axis, so nothing wraps round.
+        return images[axis] * np.roll(images[axis], -1, step)
+
+    axes = range(len(flags))
+    factors = [with_next(a, a) for a in axes]
+    factors += [np.sqrt(with_next(a, b) * with_next(b, a)) for a, b in combinations(axes, 2)]
+    return np.concatenate([each[each > 0] for each in factors])
 
 
 def _canonical(matrix: Any) -> sparse.csr_array:

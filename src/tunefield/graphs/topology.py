@@ -1,5 +1,7 @@
 """Who neighbours whom under any operator, parts of a graph, and its fingerprint."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -49,11 +51,14 @@ def subgraph(graph: Graph, cells: Cells) -> Graph:
         # The true rank is costly to find, and a pilot needs it only roughly.
         rank = min(matrix.shape[0], graph.rank * len(cells) // graph.n_cells)
         return Graph(n_cells=len(cells), rank=rank, matrix=matrix, positions=positions, mask=mask)
-    if mask is not None:
+    if mask is not None and graph.weights is None:
         return lattice(mask)
+    is_inside = is_kept[graph.edges].all(axis=1)
+    weights = None if graph.weights is None else graph.weights[is_inside]  # λ keeps its meaning
+    if mask is not None:
+        return replace(lattice(mask), weights=weights)
     numbers = np.cumsum(is_kept, dtype=np.int32) - 1
-    edges = graph.edges[is_kept[graph.edges].all(axis=1)]
-    return pairwise_graph(numbers[edges], len(cells), positions)
+    return pairwise_graph(numbers[graph.edges[is_inside]], len(cells), positions, weights)
 
 
 def fingerprint(graph: Graph) -> dict[str, str]:
@@ -61,4 +66,6 @@ def fingerprint(graph: Graph) -> dict[str, str]:
     parts = [np.array([graph.n_cells, graph.rank]), graph.edges, graph.mask]
     if graph.matrix is not None:
         parts += [graph.matrix.data, graph.matrix.indices, graph.matrix.indptr]
+    if graph.weights is not None:
+        parts.append(graph.weights)
     return {"graph": digest_of(*parts), "positions": digest_of(graph.positions)}

@@ -171,7 +171,7 @@ def _on_edges(scales: Floats, problem: Problem) -> Floats:
     scales = unordered(scales, problem.edge_order)
     if problem.prior_graph is problem.graph:
         return scales
-    shared_cells = abs(problem.graph.operator) @ abs(problem.prior_graph.operator).sign().T
+    shared_cells = abs(problem.graph.operator).sign() @ abs(problem.prior_graph.operator).sign().T
     spans = shared_cells == 2
     counts = spans.sum(axis=1)
     # An edge that no row spans is not smoothed at all, so it counts among the loosest.

@@ -41,7 +41,7 @@ def _factor_pays(problem: Problem) -> bool:
     differences resist. There it depends on the signal-to-noise, as a short run of sweeps reveals.
     """
 
-    if problem.layout.to_couplings is None:
+    if problem.layout.is_pairwise:
         return False
     sizes = problem.layout, problem.data, problem.n_coefficients
     factor, sweep = estimate("cholesky", *sizes), estimate("sweep", *sizes)

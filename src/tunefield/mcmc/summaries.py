@@ -70,6 +70,9 @@ def _watched_cells(problem: Problem) -> NDArray[np.intp]:
     cells[-share:] = np.argpartition(noise, -share)[-share:]
     if (lacking := np.flatnonzero(statistics.rank < np.max(statistics.rank))).size:
         cells[:share] = lacking[(fractions[:share] * len(lacking)).astype(np.intp)]
+    if (edges := problem.graph.edges) is not None and problem.graph.weights is not None:
+        heaviest = np.argsort(-problem.graph.weights, kind="stable")[: share // 2]
+        cells[share : share + len(heaviest)] = edges[heaviest, 0]  # each drags a neighbour along
     return cells
 
 

@@ -140,7 +140,7 @@ def _further_arrays(fit: Contents) -> Arrays:
     graph = fit.graph
     arrays = {f"internal/nuisance_{name}": getattr(fit._nuisance, name) for name in _NUISANCE_PARTS}
     arrays |= {"internal/scores": fit._scores, "graph/edges": graph.edges}
-    arrays |= {"graph/positions": graph.positions}
+    arrays |= {"graph/weights": graph.weights, "graph/positions": graph.positions}
     if fit._few_scores is not None:
         arrays["internal/few_scores"] = fit._few_scores
     if graph.mask is not None:
@@ -259,7 +259,8 @@ def _restore_design(description: dict[str, Any] | None, arrays: Arrays) -> Desig
 
 
 def _restore_graph(description: dict[str, Any], arrays: Arrays) -> Graph:
-    parts: dict[str, Any] = {n: arrays.get(f"graph/{n}") for n in ("edges", "positions", "mask")}
+    names = "edges", "weights", "positions", "mask"
+    parts: dict[str, Any] = {name: arrays.get(f"graph/{name}") for name in names}
     for name, shape in description["shapes"].items():
         if shape is not None:
             entries = tuple(arrays[f"graph/{name}_{part}"] for part in _SPARSE_PARTS)

@@ -123,6 +123,8 @@ def _prior(model: Model, graph: Graph) -> str:
         where += "" if graph.mask.all() else " under a mask"
     else:
         where = f"a graph of {counted(graph.n_edges, 'edge')}"
+    if graph.weights is not None:
+        where += f", with edge weights from {graph.weights.min():.2g} to {graph.weights.max():.2g}"
     if model.order == 2:
         gaps = f"second differences of the coefficients on {where}"
     elif graph.edges is None:

@@ -49,7 +49,7 @@ class Sweep(Solver):
         conditional.level.relax(coefficients, self.settings[:-1], noise_sd, conditional.keys)
 
     def tune(self) -> None:
-        is_pairwise = self.conditional.layout.to_couplings is None
+        is_pairwise = self.conditional.layout.is_pairwise
         least = _LEAST_SHARE if is_pairwise else _LEAST_SHARE_OF_OPERATORS
         typical, weakest = data_shares(self.conditional, least)
         if self.conditional.term.is_full:
