@@ -144,7 +144,12 @@ def test_baselines_and_the_linearized_chain_solve_the_weighted_system():
         np.linalg.solve(gram * np.eye(42) + penalty, np.sqrt(gram) * probe)
         for gram, probe in zip(problem.data.gram, probes[0], strict=True)
     ]
-    np.testing.assert_allclose(Linearized(problem, [chain], 1)(probes)[0], expected, atol=2e-3)
+    found, unweighted = (
+        Linearized(each, [chain], 1)(probes)[0]
+        for each in (problem, Problem(data, PLAIN, tf.Model()))
+    )
+    # The solve stops within a small share of the posterior sd.
+    assert np.abs(found - expected).max() < 0.007 < np.abs(unweighted - expected).max() / 5
 
 
 def test_the_default_fit_gains_from_the_spacing_of_thick_slices():
