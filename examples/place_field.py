@@ -1,127 +1,117 @@
-"""One neuron's firing rate over an arena with a wall, from a simulated session.
+"""A bursty place cell in a 1 m box with a wall, from a simulated session.
 
-Here the "cells" of the map are the arena's bins. Each has one count, its spikes, and one exposure,
-the time spent in it. The design is a single constant, so the map is the log rate. Bins that were
-never visited have no exposure and are filled in. The graph has no edge through the wall.
+tf.rate_maps gets only spike times and positions. It finds the wall from the path. The histogram
+beside it is told where the wall is, and is given the width that suits the truth best.
 
     python examples/place_field.py [PICTURE.png]
 """
 
+import math
 import sys
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
 
 import tunefield as tf
 
-SIDE = 40  # bins
-WALL_COLUMN, WALL_END = 20, 28  # the wall runs left of this column, down to this row
-AVOIDED = (30, 9)  # the animal stays 6 bins away from here
-FRAME, MINUTES = 0.05, 12
+SIDE, FRAME = 100, 0.02  # cm; seconds
+WALL_X, WALL_END = 50, 70  # the wall runs from (WALL_X, 0) to (WALL_X, WALL_END)
+AVOIDED, RADIUS = (20, 85), 10
 
 
-@dataclass
-class Session:
-    """Each is (bins,), in the C order of the arena's image."""
-
-    spikes: np.ndarray
-    seconds: np.ndarray
-    true_rate: np.ndarray
-
-
-def crosses_wall(row, column, other_column):
-    return (row < WALL_END) & ((column < WALL_COLUMN) != (other_column < WALL_COLUMN))
-
-
-def record(rng) -> Session:
-    """Simulate foraging, and a neuron with one field against the wall and one in the open."""
-    rows, columns = np.mgrid[:SIDE, :SIDE] + 0.5
-    walled = np.exp(-((rows - 12) ** 2 + (columns - 18) ** 2) / 40) * (columns < WALL_COLUMN)
-    rate = 0.4 + 14 * walled + 7 * np.exp(-((rows - 31) ** 2 + (columns - 31) ** 2) / 24)
-
-    seconds, place, heading = np.zeros((SIDE, SIDE)), np.array([35.0, 20.0]), 0.0
-    for turn in rng.normal(0, 0.3, int(60 * MINUTES / FRAME)):
+def forage(rng, minutes=15, has_wall=True):
+    """Return the times and (samples, 2) positions of an animal that runs and pauses."""
+    times = np.arange(0, 60 * minutes, FRAME)
+    speeds = np.interp(times, np.arange(0, 60 * minutes + 1), rng.gamma(2, 8, 60 * minutes + 1))
+    x, y, heading, path = 50.0, 90.0, 0.0, []
+    for turn, step in zip(rng.normal(0, 0.15, len(times)), speeds * FRAME, strict=True):
         heading += turn
-        ahead = place + 0.3 * np.array([np.sin(heading), np.cos(heading)])
-        is_avoided = ahead.min() < 0 or ahead.max() >= SIDE or np.hypot(*(ahead - AVOIDED)) < 6
-        if is_avoided or crosses_wall(ahead[0], ahead[1], place[1]):
-            heading = rng.uniform(0, 2 * np.pi)
+        ahead = x + step * math.cos(heading), y + step * math.sin(heading)
+        is_blocked = min(ahead) < 0 or max(ahead) >= SIDE or math.dist(ahead, AVOIDED) < RADIUS
+        if is_blocked or (has_wall and crosses_wall(x, ahead[0], min(y, ahead[1]))):
+            heading = rng.uniform(0, 2 * math.pi)
         else:
-            place = ahead
-        seconds[int(place[0]), int(place[1])] += FRAME
-    return Session(rng.poisson(rate * seconds).ravel(), seconds.ravel(), rate.ravel())
+            x, y = ahead
+        path.append((x, y))
+    return times, np.array(path)
 
 
-def fit_rate(session: Session, order: int, **options) -> tf.Fit:
-    """Return the posterior of the log rate. Order 2 suits smooth fields, and takes longer."""
-    edges = tf.graphs.lattice((SIDE, SIDE)).edges
-    rows, columns = np.divmod(edges, SIDE)
-    graph = tf.graphs.from_edges(edges[~crosses_wall(rows[:, 0], *columns.T)], SIDE * SIDE)
-    return tf.fit(
-        session.spikes[:, None],
-        [[1.0]],
-        graph,
-        exposure=session.seconds[:, None],
-        model=tf.Model(likelihood="poisson", order=order),
-        rng=0,
-        **options,
-    )
+def crosses_wall(x, other_x, y):
+    return (y < WALL_END) & ((x < WALL_X) != (other_x < WALL_X))
 
 
-def rate_maps(session: Session, fits: dict[str, tf.Fit]) -> dict[str, np.ndarray]:
-    """Return estimates in Hz. The usual blur is given the width that suits the truth best."""
-
-    def blurred(width):
-        images = (each.reshape(SIDE, SIDE) * 1.0 for each in (session.spikes, session.seconds))
-        spikes, seconds = (ndimage.gaussian_filter(image, width, truncate=20) for image in images)
-        return (spikes / seconds).ravel()
-
-    blurs = map(blurred, np.arange(0.5, 4, 0.1))
-    return {
-        "spikes / time": session.spikes / np.where(session.seconds > 0, session.seconds, np.nan),
-        "best blur": min(blurs, key=lambda rate: np.square(rate - session.true_rate).sum()),
-        **{name: fit.predict([[1.0]])[:, 0] for name, fit in fits.items()},
-    }
+def true_rate(x, y, background=0.2):
+    """Return the rate in Hz: one field that the wall cuts off, and one in the open."""
+    walled = np.exp(-((x - 45) ** 2 + (y - 30) ** 2) / 200) * (x < WALL_X)
+    return background + 14 * walled + 7 * np.exp(-((x - 78) ** 2 + (y - 78) ** 2) / 150)
 
 
-def error(session: Session, rate: np.ndarray) -> float:
-    """Return the root mean square error in Hz, over the bins where an estimate has a value."""
-    return np.sqrt(np.nanmean((rate - session.true_rate) ** 2))
+def fire(rng, times, rates, burst=2.0, gain_sd=0.4):
+    """Return spike times. They come in bursts of that mean size, and the gain changes every 3 s."""
+    stretches = (times // 3).astype(int)
+    gains = rng.gamma(gain_sd**-2, gain_sd**2, stretches[-1] + 1)[stretches] if gain_sd else 1
+    onsets = np.repeat(times, rng.poisson(rates * gains * FRAME / burst))
+    sizes = rng.geometric(1 / burst, len(onsets))
+    within = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return np.sort(np.repeat(onsets, sizes) + 0.004 * within)
 
 
-def draw(session: Session, maps: dict[str, np.ndarray], fit: tf.Fit, path: str) -> None:
+def centres(maps):
+    """Return the x and the y of each bin's centre."""
+    return np.meshgrid(*((edges[:-1] + edges[1:]) / 2 for edges in maps.edges), indexing="ij")
+
+
+def error(maps, rate, truth):
+    """Return the root mean square error in Hz, over the bins that were visited."""
+    return np.sqrt(np.square(rate - truth)[maps.occupancy > 0].mean())
+
+
+def best_histogram(maps, spikes, times, positions, truth):
+    """Return blurred spikes over blurred time, where the blur stops at the wall."""
+    x, y = (each.ravel() for each in centres(maps))
+    pairs = tf.graphs.lattice(truth.shape).edges
+    is_open = ~crosses_wall(*x[pairs.T], y[pairs[:, 0]])
+    differences = tf.graphs.from_edges(pairs[is_open], truth.size).operator
+    laplacian = sparse.csc_array(differences.T @ differences)
+    fired = positions[np.minimum(np.rint(spikes / FRAME).astype(int), len(times) - 1)]
+    sums = np.column_stack([np.histogramdd(fired, maps.edges)[0].ravel(), maps.occupancy.ravel()])
+    rates = []
+    for variance in np.diff(np.geomspace(0.5, 6, 16) ** 2, prepend=0):
+        sums = expm_multiply(-variance / 2 * laplacian, sums)
+        rates.append((sums[:, 0] / np.maximum(sums[:, 1], 1e-12)).reshape(truth.shape))
+    return min(rates, key=lambda rate: error(maps, rate, truth))
+
+
+def draw(maps, images, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.6, 4.8), layout="constrained")
-    axes = figure.subplots(2, 3, subplot_kw={"xticks": [], "yticks": []}).ravel()
-    for panel, (name, rate) in zip(
-        axes, {"truth": session.true_rate, **maps}.items(), strict=False
-    ):
-        image = panel.imshow(rate.reshape(SIDE, SIDE), vmin=0, vmax=15)
-        panel.set_title(name)
-    figure.colorbar(image, ax=axes[2], label="rate (Hz)", shrink=0.9)
-    figure.colorbar(axes[5].imshow(fit.sd.reshape(SIDE, SIDE), cmap="magma"), shrink=0.9)
-    axes[5].set_title(f"order {fit.model.order}: sd of log rate")
-    for panel in axes:
-        panel.plot([WALL_COLUMN - 0.5] * 2, [-0.5, WALL_END - 0.5], color="tab:red", linewidth=1.5)
+    figure = Figure(figsize=(9.6, 2.6), layout="constrained")
+    axes = figure.subplots(1, len(images), subplot_kw={"xticks": [], "yticks": [], "aspect": 1})
+    for panel, (name, rate) in zip(axes, images.items(), strict=True):
+        image = panel.pcolormesh(*maps.edges, rate.T, vmin=0, vmax=16)
+        panel.set(title=name, xlim=(0, SIDE), ylim=(0, SIDE))
+    for wall in maps.walls:
+        axes[-2].plot(*wall.T, color="white", linewidth=1)
+    figure.colorbar(image, ax=axes, label="Hz", shrink=0.8)
     figure.savefig(path, dpi=80)
 
 
-def main() -> None:
-    session = record(np.random.default_rng(0))
-    print(f"{session.spikes.sum():,} spikes; {np.mean(session.seconds == 0):.0%} of bins unvisited")
-    fits = {f"order {order}": fit_rate(session, order, draws=6000, chains=2) for order in (1, 2)}
-    maps = rate_maps(session, fits)
-    for name, rate in maps.items():
-        line = f"{name:14} RMSE {error(session, rate):.2f} Hz"
-        if name in fits:
-            low, high = np.exp(fits[name].interval(0.95))[..., 0]
-            is_covered = (low < session.true_rate) & (session.true_rate < high)
-            line += f"; 95% intervals cover {is_covered.mean():.1%} of bins"
-        print(line)
+def main():
+    rng = np.random.default_rng(0)
+    times, positions = forage(rng)
+    spikes = fire(rng, times, true_rate(*positions.T))
+    maps = tf.rate_maps([spikes], times, positions, bin_size=2.5, rng=0)
+
+    truth, (low, high) = true_rate(*centres(maps)), maps.interval(0.95)
+    histogram = best_histogram(maps, spikes, times, positions, truth)
+    print(f"{len(spikes):,} spikes; walls found: {maps.walls.round().tolist()}")
+    print(f"histogram     RMSE {error(maps, histogram, truth):.2f} Hz")
+    print(f"tf.rate_maps  RMSE {error(maps, maps.rate[0], truth):.2f} Hz")
+    print(f"95% intervals cover {np.mean((low < truth) & (truth < high)):.1%} of bins")
     if len(sys.argv) > 1:
-        draw(session, maps, fits["order 2"], sys.argv[1])
+        images = {"truth": truth, "best histogram": histogram, "tf.rate_maps": maps.rate[0]}
+        draw(maps, images | {"width of its interval": (high - low)[0]}, sys.argv[1])
 
 
 if __name__ == "__main__":

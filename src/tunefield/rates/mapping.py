@@ -134,7 +134,7 @@ def _affordable_threads(arena: Arena, n_units: int, effort: Thoroughness, thread
     """Return how many units to fit at once, or refuse if not even one fits in memory."""
     n_bins = len(arena.centres)
     results = n_units * (48.0 * arena.occupancy.size + 24 * n_bins + 400 * effort.draws)
-    each = 16.0 * arena.priors.envelope.size + 8 * n_bins * (5 * effort.draws + 2000)
+    each = 16.0 * arena.priors.envelope.size + 8 * n_bins * (6 * effort.draws + 2000)
     task = f"Mapping {n_units:,} units on {arena.occupancy.size:,} bins"
     require_memory(results + each, task, "Use a larger `bin_size`, or fewer units at a time.")
     room = min((0.5 * memory_limit() - results) / each, threads, n_units)
@@ -218,7 +218,7 @@ def _collect(
         _numbers={name: stack([unit.numbers[name] for unit in maps]) for name in maps[0].numbers},
         _moments=stack([unit.moments for unit in maps]).swapaxes(0, 1).take(arena.nearest, axis=2),
         _link_scales=stack([unit.link_scale for unit in maps]),
-        _unit_draws=stack([unit.draws.T for unit in maps]).astype(np.float32),
+        _unit_draws=stack([unit.draws for unit in maps]).astype(np.float32),
         _field_units=np.repeat(list(done), [len(unit.fields) for unit in maps]).astype(np.int64),
-        _field_draws=np.concatenate([unit.fields.mT for unit in maps]),
+        _field_draws=np.concatenate([unit.fields for unit in maps]),
     )

@@ -17,6 +17,7 @@ from tunefield.rates.variational import approximate, draw_maps
 from tunefield.rates.visits import N_BLOCKS, Visits
 
 _FOLDS = 5
+_LOOSENESS = 2  # how much wider the prior is under which a peak gets its upper bound
 _WAVENUMBER_BY_WIDTH = 0.6  # a first guess, from the histogram's best blur
 
 
@@ -31,7 +32,7 @@ class UnitMap:
     numbers
         Its row of the unit table, but for what has intervals.
     draws
-        (draws, 2) of the peak rate and the spatial information.
+        (2, draws) of the peak rate and the spatial information.
     fields
         As `find_fields` gives them.
     """
@@ -87,8 +88,15 @@ def fit_unit(
     gain = histogram.held_out_gain(folds[0], folds[1], predicted, histogram.flat_rates(*folds))
     to_bits = 1 / (math.log(2) * spikes.sum()) if spikes.any() else math.nan
 
-    draws = scale * relative_rate(_draw_mixture(arena, mixture, factor, effort.draws, rng))
-    peak = np.where(seconds > 0, rate, 0).argmax()
+    spectrum = best.spectrum._replace(amplitude=_LOOSENESS * best.spectrum.amplitude)
+    loose = BandPass(arena.priors, spectrum, factor)
+    undersmoothed = approximate(loose, data(), members[0], factor, effort.tolerance)[0]
+    draws = fields.Draws(
+        rate,
+        scale * relative_rate(_draw_mixture(arena, mixture, factor, effort.draws, rng)),
+        scale * relative_rate(draw_maps(loose, undersmoothed, factor, effort.draws, rng)),
+    )
+    peaks = draws.peak(np.flatnonzero(seconds))[1]
     wavenumber = np.exp(mixture.average([np.log(each.spectrum.wavenumber) for each in members]))
     return UnitMap(
         rate=rate,
@@ -97,14 +105,14 @@ def fit_unit(
         numbers={
             "spikes": spikes.sum(),
             "mean_rate": spikes.sum() / seconds.sum(),
-            "peak_rate": rate[peak],
+            "peak_rate": peaks[0],
             "held_out_bits": gain * to_bits,
             "gain_over_histogram": (gain - histogram_gain) * to_bits,
             "dispersion": dispersion,
             "wavelength": 2 * math.pi * arena.bin_size / float(wavenumber),
         },
-        draws=np.column_stack([draws[:, peak], fields.spatial_information(draws, seconds)]),
-        fields=fields.find_fields(arena, rate, draws, seconds),
+        draws=np.array([peaks[1:], fields.spatial_information(draws.rates, seconds)]),
+        fields=fields.find_fields(arena, draws, seconds),
         is_settled=mixture.is_settled,
     )
 

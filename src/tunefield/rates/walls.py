@@ -17,7 +17,7 @@ _REACH = 4  # how far from a wall passes are looked for, which limits its thickn
 _LONGEST_STEP = 10  # a longer one is a fault of the tracker
 _ANGLES = np.radians(np.arange(0, 180, 3))
 _LEAK = 0.12  # the share of the passes beside it that may seem to cross a wall
-_LEAST_PASSES = 17  # as the geometric mean of the two sides
+_LEAST_PASSES = 16  # as the geometric mean of the two sides
 _LEAST_ON_A_SIDE = 6
 
 
@@ -65,12 +65,11 @@ def find_walls(tracking: Tracking) -> Floats:
     has_moved = np.r_[True, np.diff(np.floor(2 * path), axis=0).any(axis=1)]
     path, stretches = path[has_moved], stretches[has_moved]
 
-    found = [wall for angle in _ANGLES for wall in _candidates(path, stretches, angle)]
+    found = [wall for angle in _ANGLES for wall in _candidates(path, stretches, angle, path[0])]
     walls: list[Floats] = []
-    is_step = np.diff(stretches) == 0
     for _, ends, middle in sorted(found, key=lambda candidate: -candidate[0]):
         if all(_distances(wall, middle[None])[0] > 1.5 * _REACH for wall in walls):
-            walls.append(_least_crossed(ends, path[:-1][is_step], path[1:][is_step]))
+            walls.append(_refined(ends, middle, path, stretches))
     return np.reshape(walls, (-1, 2, 2)) * lane + low
 
 
@@ -92,14 +91,18 @@ def _passes(across: Floats, along: Floats, stretches: NDArray[np.intp]) -> Float
 
 
 def _candidates(
-    path: Floats, stretches: NDArray[np.intp], angle: float
+    path: Floats, stretches: NDArray[np.intp], angle: float, through: Floats
 ) -> Iterator[tuple[float, Floats, Floats]]:
-    """Yield the evidence, the ends and the middle of each likely wall at one angle."""
+    """Yield the evidence, the ends and the middle of each likely wall at one angle.
+
+    The centre of one lane runs through a given point.
+    """
     from scipy import ndimage
 
     axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     turned = axes[:, :1] * path[:, 0] + axes[:, 1:] * path[:, 1]
     corner = turned.min(axis=1)
+    corner[0] -= (corner[0] - (axes[0] * through).sum() + 0.5) % 1
     passes = _passes(turned[0] - corner[0], turned[1] - corner[1], stretches)
     padded = np.pad(passes, ((_REACH, _REACH), (0, 0)))
     offsets: Any = np.arange(2, _REACH + 1)[:, None] * [[[-1]], [[1]]]
@@ -124,17 +127,31 @@ def _candidates(
         yield evidence[run], points[:2], points[2]
 
 
-def _least_crossed(ends: Floats, origins: Floats, targets: Floats) -> Floats:
-    """Return a wall with its ends moved sideways, to where the fewest steps cross it."""
-    is_near = _distances(ends, origins) < 3 + np.linalg.norm(targets - origins, axis=1)
-    origins, targets = origins[is_near], targets[is_near]
+def _refined(ends: Floats, middle: Floats, path: Floats, stretches: NDArray[np.intp]) -> Floats:
+    """Return a wall moved to where visits reach least far through it, with its ends found anew."""
+    length = np.linalg.norm(along := ends[1] - ends[0])
+    normal = np.array([-along[1], along[0]]) / length
+    shares, sides = ((path - ends[0]) * [[along / length**2], [normal]]).sum(axis=2)
+    near = np.flatnonzero((shares > 0) & (shares < 1) & (np.abs(sides) < _REACH + 1))
+    visits = np.flatnonzero(np.r_[True, (np.diff(near) > 1) | (np.diff(stretches[near]) > 0)])
+    shifts = np.stack(np.meshgrid(*[np.linspace(-3, 3, 25)] * 2), axis=-1).reshape(-1, 2)
+    costs = []
+    for first, last in shifts:
+        beyond = sides[near] - first - (last - first) * shares[near]
+        depths = np.minimum(*(np.maximum.reduceat(side, visits) for side in (beyond, -beyond)))
+        costs.append(np.square(depths.clip(0, 1)).sum())
+    ends = ends + shifts[np.array(costs) <= min(costs) + 0.01].mean(axis=0)[:, None] * normal
     along = ends[1] - ends[0]
-    normal = np.array([-along[1], along[0]]) / np.linalg.norm(along)
-    shifts = np.linspace(-2, 2, 17)
-    pairs = np.stack(np.meshgrid(shifts, shifts), axis=-1).reshape(-1, 2, 1)
-    walls = ends + pairs * normal
-    crossings = np.array([crosses(wall, origins, targets).sum() for wall in walls])
-    return walls[crossings == crossings.min()].mean(axis=0)
+    for _, again, _ in _candidates(path, stretches, np.arctan2(-along[0], along[1]), ends[0]):
+        if _distances(ends, again).min() < 0.01 or _distances(again, ends).min() < 0.01:
+            ends = again if _distances(again, middle[None])[0] < _REACH else ends
+    return _clipped(ends, path.min(axis=0) - _REACH, path.max(axis=0) + _REACH)
+
+
+def _clipped(ends: Floats, low: Floats, high: Floats) -> Floats:
+    along = ends[1] - ends[0]
+    shares = np.sort((np.array([low, high]) - ends[0]) / np.where(along == 0, 1e-12, along), axis=0)
+    return ends[0] + np.outer(np.clip([shares[0].max(), shares[1].min()], 0, 1), along)
 
 
 def _distances(wall: Floats, points: Floats) -> Floats:
