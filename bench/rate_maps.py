@@ -19,7 +19,9 @@ from scipy import io, ndimage
 
 import tunefield as tf
 
-example = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples/place_field.py")))
+example = SimpleNamespace(
+    **runpy.run_path(str(Path(__file__).parents[1] / "examples/place_field.py"))
+)
 CASES = {  # bin size, background, mean burst, sd of the gain
     "Poisson": (2.5, 0.2, 1, 0),
     "bursts": (2.5, 0.2, 2, 0),
@@ -42,12 +44,19 @@ def place_fields(given):
             times, positions = example.forage(rng)
             rates = example.true_rate(*positions.T, background)
             spikes = example.fire(rng, times, rates, burst, gain_sd)
-            maps = tf.rate_maps([spikes], times, positions, bin_size=size, effort=given.effort, rng=0)
-            truth, (low, high) = example.true_rate(*example.centres(maps), background), maps.interval()
+            maps = tf.rate_maps(
+                [spikes], times, positions, bin_size=size, effort=given.effort, rng=0
+            )
+            truth, (low, high) = (
+                example.true_rate(*example.centres(maps), background),
+                maps.interval(),
+            )
             histogram = example.best_histogram(maps, spikes, times, positions, truth)
             ratio = example.error(maps, maps.rate[0], truth) / example.error(maps, histogram, truth)
             covered = (low[0] < truth) & (truth < high[0])
-            scores.append((ratio, ratio < 1, covered.mean(), covered[truth > truth.max() / 5].mean()))
+            scores.append(
+                (ratio, ratio < 1, covered.mean(), covered[truth > truth.max() / 5].mean())
+            )
         ratio, wins, everywhere, high = np.mean(scores, axis=0)
         row(name, f"{ratio:.2f}", f"{wins:.0%}", f"{everywhere:.0%}", f"{high:.0%}")
 
@@ -76,9 +85,13 @@ def summaries(given):
             ("x", middle[0], fields, first),
         ):
             low, high = table[f"{name}_low"][rows], table[f"{name}_high"][rows]
-            hits.setdefault(name, []).extend(zip((low <= value) & (value <= high), table[name][rows] / value, strict=True))
+            hits.setdefault(name, []).extend(
+                zip((low <= value) & (value <= high), table[name][rows] / value, strict=True)
+            )
         hits.setdefault("one field", []).extend((n == 1, n) for n in units["fields"][:2])
-        nulls.extend(np.column_stack([units[k][2:] for k in ("fields", "information", "held_out_bits")]))
+        nulls.extend(
+            np.column_stack([units[k][2:] for k in ("fields", "information", "held_out_bits")])
+        )
     row("quantity", "right", "estimate / truth")
     for name, values in hits.items():
         row(name, f"{np.mean(values, axis=0)[0]:.0%}", f"{np.mean(values, axis=0)[1]:.2f}")
@@ -107,21 +120,33 @@ def grid_cells(given):
     """Fit a third of each session, in blocks of 30 s, and score the rest."""
     row("bins", "bits per spike / histogram's", "cells that gain")
     for size in (0.02, 0.025, 0.05):
-        scores = [_held_out_bits(file, size, given.effort) for file in sorted(given.data.glob("*.mat"))]
+        scores = [
+            _held_out_bits(file, size, given.effort) for file in sorted(given.data.glob("*.mat"))
+        ]
         ours, theirs = np.transpose(scores)
-        row(f"{100 * size:g} cm", f"{ours.sum() / theirs.sum():.2f}", f"{(ours > theirs).sum()} of {len(ours)}")
+        row(
+            f"{100 * size:g} cm",
+            f"{ours.sum() / theirs.sum():.2f}",
+            f"{(ours > theirs).sum()} of {len(ours)}",
+        )
 
 
 def _held_out_bits(file, size, effort):
     mat = io.loadmat(file, squeeze_me=True)
-    spikes, positions = mat["spikes_times"] / mat["spk_sample_rate"], mat["xy"] / mat["pixels_per_m"]
+    spikes, positions = (
+        mat["spikes_times"] / mat["spk_sample_rate"],
+        mat["xy"] / mat["pixels_per_m"],
+    )
     times = np.arange(len(positions)) / mat["pos_sample_rate"]
     fired = np.histogram(spikes, np.append(times, times[-1] + times[1]) - times[1] / 2)[0]
     is_tracked, is_training = np.isfinite(positions[:, 0]), times // 30 % 3 == 0
     training = np.where(is_training[:, None], positions, np.nan)
     maps = tf.rate_maps([spikes], times, training, bin_size=size, effort=effort, rng=0)
     (counts, seconds), (later_counts, later_seconds) = (
-        [np.histogramdd(positions[used], maps.edges, weights=each[used])[0] for each in (fired, times[1] + 0 * times)]
+        [
+            np.histogramdd(positions[used], maps.edges, weights=each[used])[0]
+            for each in (fired, times[1] + 0 * times)
+        ]
         for used in (is_tracked & is_training, is_tracked & ~is_training)
     )
     mean = counts.sum() / seconds.sum()
@@ -131,14 +156,16 @@ def _held_out_bits(file, size, effort):
         return gain.sum() / later_counts.sum() / np.log(2)
 
     def histogram(width):
-        spikes, time = (ndimage.gaussian_filter(each, width, mode="constant") for each in (counts, seconds))
+        spikes, time = (
+            ndimage.gaussian_filter(each, width, mode="constant") for each in (counts, seconds)
+        )
         return (spikes + 0.003 * mean) / (time + 0.003)
 
     return bits(maps.rate[0]), max(bits(histogram(width)) for width in np.geomspace(0.5, 6, 16))
 
 
 def cost(given):
-    """Print CPU time beside that of tf.fit's Poisson map of the same bins, which runs no longer than it must."""
+    """Print CPU time beside that of the shortest default run of tf.fit on the same bins."""
     rng = np.random.default_rng(0)
     times, positions = example.forage(rng)
     spikes = example.fire(rng, times, example.true_rate(*positions.T))
@@ -158,11 +185,17 @@ def cost(given):
                 threads=1, rng=0,
             )  # fmt: skip
         peer = time.process_time() - start
-        row(f"{counts.size:,}", f"{peer:.1f} s", *(f"{each:.2f} s ({each / peer:.2f})" for each in seconds))
+        row(
+            f"{counts.size:,}",
+            f"{peer:.1f} s",
+            *(f"{each:.2f} s ({each / peer:.2f})" for each in seconds),
+        )
 
 
 if __name__ == "__main__":
-    studies = {f.__name__.replace("_", "-"): f for f in (place_fields, summaries, walls, grid_cells, cost)}
+    studies = {
+        f.__name__.replace("_", "-"): f for f in (place_fields, summaries, walls, grid_cells, cost)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=12)

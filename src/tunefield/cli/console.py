@@ -19,7 +19,8 @@ from tunefield.workflow import Prepared
 from tunefield.workflow.settings import SETTING_NAMES
 
 STOPPED = 130  # the exit status after Ctrl-C or SIGTERM
-_FLAGS = {*SETTING_NAMES, "out", "overwrite", "extend"} - {"input"}
+_RATES_FLAGS = "bin_size", "period", "epochs", "min_speed", "sample_rate", "quality", "columns"
+_FLAGS = {*SETTING_NAMES, *_RATES_FLAGS, "out", "overwrite", "extend"} - {"input"}
 _LABEL_WIDTH = 9
 
 

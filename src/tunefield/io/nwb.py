@@ -120,7 +120,7 @@ def _traces(series: Any) -> tuple[Any, bool]:
     return values * scale + offset, transposed
 
 
-def _times(series: Any, n_frames: int) -> Floats | None:
+def series_times(series: Any, n_frames: int) -> Floats | None:
     if "timestamps" in series:
         times = np.asarray(series["timestamps"][()], np.float64)
         if len(times) != n_frames:
@@ -233,7 +233,7 @@ def _read_series(series: Any, every: list[Any], neuropil: float | None) -> Recor
             )
         traces = subtract_neuropil(traces, _traces(partners[0])[0], neuropil)
         notes.append(f"Subtracted {neuropil:g} times {partners[0].name}.")
-    times = _times(series, traces.shape[1])
+    times = series_times(series, traces.shape[1])
     if times is None:
         plane_rate = table.get("imaging_plane/imaging_rate")
         hint = "" if plane_rate is None else f" Its imaging plane says {plane_rate[()]:g} Hz."

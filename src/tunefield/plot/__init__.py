@@ -12,6 +12,7 @@ from tunefield.plot.maps import (
     uncertainty,
     values,
 )
+from tunefield.plot.rates import rate_maps
 
 __all__ = [
     "anatomy",
@@ -21,6 +22,7 @@ __all__ = [
     "curve",
     "noise",
     "pinwheels",
+    "rate_maps",
     "scale_bar",
     "strength",
     "traces",

@@ -43,6 +43,8 @@ class Arena:
         (samples,) the modelled bin of each tracked position.
     centres
         (bins, dims).
+    is_explored
+        (bins,) whether each was visited, or lies among visited ones.
     links
         (bins, bins) which are neighbours.
     diameter
@@ -76,6 +78,7 @@ class Arena:
         self.links = sparse.csr_array(laplacian < 0)
         self.priors, self.diffusion = BandPassFamily(laplacian), Diffusion(laplacian)
         self.centres = self._centres()[order]
+        self.is_explored = explored(self.occupancy > 0)[self.inside][order]
 
         numbers = np.zeros(shape, np.intp)
         numbers[self.inside] = np.argsort(order)
@@ -116,6 +119,15 @@ def locate(positions: Floats, edges: Sequence[Floats], period: float | None) -> 
         indices.append(steps.clip(0, n_bins - 1) if period is None else steps % n_bins)
     shape = [len(ends) - 1 for ends in edges]
     return np.asarray(np.ravel_multi_index(np.array(indices, np.intp), shape))
+
+
+def explored(is_visited: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the visited bins, with the small gaps between them."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    reach = max(2, round(is_visited.sum() ** (1 / is_visited.ndim) / 25))
+    grown = maximum_filter(np.pad(is_visited, reach), 2 * reach + 1, mode="constant")
+    return minimum_filter(grown, 2 * reach + 1)[(slice(reach, -reach),) * is_visited.ndim]
 
 
 def _bin_edges(tracking: Tracking, size: float) -> list[Floats]:

@@ -74,7 +74,9 @@ def find_fields(arena: Arena, draws: Draws, seconds: Floats) -> Floats:
         within = np.einsum("db,b->d", draws.rates[:, field], seconds[field])
         excess = np.log(within / (share * expected))
         if (score := excess.mean() / excess.std()) >= _LEAST_SCORE:
-            basin = np.flatnonzero(np.isin(summits, summits[field]))
+            basin = np.flatnonzero(
+                np.isin(summits, summits[field]) & (arena.is_explored | is_visited)
+            )
             fields.append(_measure(arena, draws, basin, is_visited))
             best = max(best, score)
     shape = -1, 2 + arena.centres.shape[1], 1 + len(draws.rates)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array, numeric_array, real_number
+from tunefield._util.intervals import check_intervals, elapsed, intersection, within
 from tunefield.errors import InputError
 
 _LONGEST_STEP = 2.5  # times the steps around it. A longer one is a gap.
@@ -42,14 +43,14 @@ class Tracking:
 
     def seconds(self, observed: Floats | None = None) -> Floats:
         """Return the time that counts at each sample, for a unit that was observed only then."""
-        epochs = self.epochs if observed is None else _intersection(self.epochs, observed)
-        return self.is_moving * (_elapsed(epochs, self.stops) - _elapsed(epochs, self.starts))
+        epochs = self.epochs if observed is None else intersection(self.epochs, observed)
+        return self.is_moving * (elapsed(epochs, self.stops) - elapsed(epochs, self.starts))
 
     def samples_of(self, spikes: Floats, observed: Floats | None = None) -> NDArray[np.intp]:
         """Return the sample of each spike that counts."""
-        spikes = spikes[_within(self.epochs, spikes)]
+        spikes = spikes[within(self.epochs, spikes)]
         if observed is not None:
-            spikes = spikes[_within(observed, spikes)]
+            spikes = spikes[within(observed, spikes)]
         samples = np.searchsorted(self.starts, spikes, side="right") - 1
         return samples[(samples >= 0) & (spikes < self.stops[samples]) & self.is_moving[samples]]
 
@@ -76,7 +77,7 @@ def check_tracking(
     allowed = np.array([[starts[0], stops[-1]]])
     for given in (support, epochs):
         if given is not None:
-            allowed = _intersection(allowed, check_intervals(given, "epochs"))
+            allowed = intersection(allowed, check_intervals(given, "epochs"))
     is_tracked = ~np.isnan(points).any(axis=1)
     if not is_tracked.any():
         raise InputError("Every position is NaN, so no time is left for a map.")
@@ -90,7 +91,7 @@ def check_tracking(
     is_bridged &= is_inside & ~is_tracked & (max_gap > 0)
     points[is_bridged] = _interpolate(times[is_bridged], seen_times, path)
 
-    keep = (is_tracked | is_bridged) & (_elapsed(allowed, stops) > _elapsed(allowed, starts))
+    keep = (is_tracked | is_bridged) & (elapsed(allowed, stops) > elapsed(allowed, starts))
     if not keep.any():
         raise InputError(
             f"No tracked position lies in `epochs`. Tracking runs from {seen_times[0]:g} to "
@@ -121,21 +122,6 @@ def check_points(positions: Any, period: float | None) -> Floats:
     if np.isinf(points).any():
         raise InputError("positions holds an infinity. Use NaN where the animal was not tracked.")
     return points
-
-
-def check_intervals(intervals: Any, name: str) -> Floats:
-    """Return the union of pairs of start and stop, or of a pynapple IntervalSet."""
-    if hasattr(intervals, "start") and hasattr(intervals, "end"):
-        intervals = np.column_stack([intervals.start, intervals.end])
-    pairs = np.array(numeric_array(intervals, name), np.float64, ndmin=2)
-    if not pairs.size:
-        return np.empty((0, 2))
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or not (pairs[:, 0] <= pairs[:, 1]).all():
-        raise InputError(f"`{name}` must be pairs of a start and a later stop, in seconds.")
-    pairs = pairs[np.argsort(pairs[:, 0])]
-    reach = np.maximum.accumulate(pairs[:, 1])
-    is_first = np.r_[True, pairs[1:, 0] > reach[:-1]]
-    return np.column_stack([pairs[is_first, 0], reach[np.roll(is_first, -1)]])
 
 
 def _check_times(values: Any) -> Floats:
@@ -181,21 +167,3 @@ def _speeds(times: Floats, known_times: Floats, path: Floats, longest_gap: float
     after = np.minimum(times + _SPEED_SECONDS / 2, lasts[stretch])
     moves = _interpolate(after, known_times, path) - _interpolate(before, known_times, path)
     return np.linalg.norm(moves, axis=1) / np.maximum(after - before, 1e-9)
-
-
-def _within(intervals: Floats, times: Floats) -> NDArray[np.bool_]:
-    return np.searchsorted(intervals.ravel(), times, side="right") % 2 == 1
-
-
-def _elapsed(intervals: Floats, times: Floats) -> Floats:
-    """Return how much of the intervals lies before each time."""
-    if not len(intervals):
-        return np.zeros(len(times))
-    totals = np.repeat(np.r_[0, np.cumsum(intervals[:, 1] - intervals[:, 0])], 2)[1:-1]
-    return np.interp(times, intervals.ravel(), totals)
-
-
-def _intersection(one: Floats, other: Floats) -> Floats:
-    ends = np.unique(np.concatenate([one, other]))
-    is_shared = _within(one, ends[:-1]) & _within(other, ends[:-1])
-    return np.column_stack([ends[:-1], ends[1:]])[is_shared]

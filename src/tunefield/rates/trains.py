@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array
+from tunefield._util.intervals import check_intervals
 from tunefield.errors import Caution, InputError
-from tunefield.rates.tracking import Tracking, check_intervals
+from tunefield.rates.tracking import Tracking
 
 _ENOUGH_SPIKES = 100  # for their first and last to show when the recording ran
 

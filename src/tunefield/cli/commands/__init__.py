@@ -3,6 +3,7 @@
 COMMANDS = [
     "fit",
     "check",
+    "rates",
     "report",
     "batch",
     "demo",
