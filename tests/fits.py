@@ -69,7 +69,7 @@ def full_disk(size):
 @contextmanager
 def ctrl_c_at(iteration):
     """Press Ctrl-C once, in the middle of a chain's step, and hold that step until it is heard."""
-    step, shielded, stops = Chain.step, run._shielded, []
+    step, shielded, stops = Chain.step, run.shielded, []
 
     def pressing(chain, *args, **options):
         step(chain, *args, **options)
@@ -84,7 +84,7 @@ def ctrl_c_at(iteration):
     # A job that a shell starts in the background ignores the signal.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with patch.object(Chain, "step", pressing), patch.object(run, "_shielded", noting):
+        with patch.object(Chain, "step", pressing), patch.object(run, "shielded", noting):
             yield
     finally:
         signal.signal(signal.SIGINT, handler)

@@ -1,9 +1,7 @@
 """Count models as users meet them."""
 
-import importlib.util
 import pickle
-import runpy
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,7 +14,6 @@ from tunefield.posterior.deviance import count_deviance, held_out_deviance
 
 FAMILIES = ["poisson", "negative-binomial", "binomial"]
 POISSON = tf.Model(likelihood="poisson")
-EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "place_field.py"
 
 
 def spikes(family="poisson", shape=(6, 6), level=0.0, repeats=4, seed=0):
@@ -43,7 +40,9 @@ def test_rates_and_baselines_are_recovered_with_honest_errors(family):
     assert fit.design.nuisance_names == ("baseline",) and not fit.averages
     mean, covariance = fit.joint_moments()
     rows = np.column_stack([data[1][:5], np.ones(5)])
-    np.testing.assert_allclose(link(fit.predict(data[1][:5])), mean @ rows.T, atol=1e-9)
+    inverse = special.expit if family == "binomial" else np.exp
+    drawn = inverse(fit.draws(nuisance=True) @ rows.T).mean(axis=0)
+    np.testing.assert_allclose(fit.predict(data[1][:5]), drawn, rtol=0.05)
     sd = np.sqrt(np.einsum("tj,cjk,tk->ct", rows, covariance, rows))
     assert 0.6 < np.std((mean @ rows.T - link(rates[:, :5])) / sd) < 1.15
     assert (fit.trace["noise_sd"] == 1).all()
@@ -107,10 +106,10 @@ def test_an_added_baseline_joins_the_users_nuisance_in_predictions():
     named = tf.designs.Design(design, nuisance=drift, nuisance_names=["drift"])
     for given, options in (named, {}), (np.tile(design, (36, 1, 1)), {"nuisance": drift}):
         fit = quick_fit(counts, given, graph, exposure=exposure, model=POISSON, **options)
-        expected = np.exp(fit.joint_moments()[0] @ np.c_[design, drift, np.ones(20)].T)
-        np.testing.assert_allclose(fit.predict(given, **options), expected)
+        expected = np.exp(fit.draws(nuisance=True) @ np.c_[design, drift, np.ones(20)].T).mean(0)
+        np.testing.assert_allclose(fit.predict(given, **options), expected, rtol=0.2)
         if fit.design is not None:
-            np.testing.assert_allclose(fit.predict(fit.design), expected)
+            np.testing.assert_allclose(fit.predict(fit.design), fit.predict(given, **options))
 
 
 def test_silent_cells_get_low_finite_baselines():
@@ -335,23 +334,36 @@ def test_held_out_deviance_prefers_the_true_likelihood():
     assert dispersed < 0.7 * poisson
 
 
-@pytest.mark.filterwarnings("ignore::tunefield.FitWarning")
-def test_the_place_field_example_keeps_the_wall_and_fills_the_gaps(tmp_path):
-    example = runpy.run_path(str(EXAMPLE))
-    session = example["record"](np.random.default_rng(0))
-    fit = example["fit_rate"](session, order=1, draws=300, chains=1)
-    is_visited, truth = session.seconds > 0, np.log(session.true_rate)
-    assert 0.1 < 1 - is_visited.mean() < 0.5 and fit.nuisance_mean.size == 0
-    low, high = (end[:, 0] for end in fit.interval())
-    assert ((low < truth) & (truth < high)).mean() > 0.9
-    assert fit.sd[~is_visited].mean() > 1.1 * fit.sd[is_visited].mean()
-    smoother = example["fit_rate"](session, order=2, warmup=100, draws=100, chains=1)
-    maps = example["rate_maps"](session, {"first": fit, "second": smoother})
-    errors = {name: example["error"](session, rate) for name, rate in maps.items()}
-    assert errors["first"] < 0.5 * errors["spikes / time"]
-    assert errors["second"] < 0.8 * errors["best blur"] and smoother.solver != "sweep"
-    if importlib.util.find_spec("matplotlib"):
-        example["draw"](session, maps, fit, tmp_path / "picture.png")
-        assert (tmp_path / "picture.png").stat().st_size > 10_000
-    rate = fit.predict([[1]]).reshape(40, 40)[9:15]
-    assert rate[:, 19].mean() > 8 and rate[:, 20].mean() < 1  # on either side of the wall
+@pytest.mark.parametrize("order", [1, 2])
+def test_predicted_rates_account_for_the_spikes_though_some_bins_are_silent(order):
+    rng, graph = np.random.default_rng(0), tf.graphs.lattice((12, 12))
+    seconds = rng.uniform(0.1, 1, (144, 1))
+    field = 8 * np.exp(-np.square(graph.coordinates - 3).sum(axis=1, keepdims=True) / 6)
+    counts = 3 * rng.poisson(field * seconds / 3)
+    model = tf.Model(likelihood="poisson", order=order)
+    fit = quick_fit(counts, [[1]], graph, exposure=seconds, model=model, warmup=200, draws=400)
+    assert (np.exp(fit.mean) * seconds).sum() < 0.93 * counts.sum()
+    assert (fit.predict([[1]]) * seconds).sum() == pytest.approx(counts.sum(), rel=0.02)
+    without_draws = replace(fit, _scores=None).predict([[1]])
+    assert (without_draws * seconds).sum() == pytest.approx(counts.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_tuning_curve_of_counts_is_in_rates(family):
+    angles = np.tile([0, 45, 90, 135], 80)
+    design, graph = tf.designs.orientation(angles, unit="deg"), tf.graphs.lattice((4, 4))
+    truth = (special.expit if family == "binomial" else np.exp)(np.cos(np.radians(2 * angles)) - 1)
+    counts = np.random.default_rng(0).binomial(
+        10, truth / (1 if family == "binomial" else 10), (16, 320)
+    )
+    exposure = 10 if family == "binomial" else 1
+    fit = quick_fit(counts, design, graph, exposure=exposure, model=tf.Model(likelihood=family))
+    curve = tf.tuning.curve(fit, stimuli=angles[:4])[1]
+    np.testing.assert_allclose(curve.value, fit.predict(design)[:, :4])
+    np.testing.assert_allclose(curve.value.mean(axis=0), truth[:4], rtol=0.1)
+    assert (curve.low > 0).all() and curve.contains(truth[:4]).mean() > 0.75
+    about = tf.tuning.curve(fit, stimuli=angles[:4], add_baseline=False)[1]
+    np.testing.assert_allclose(about.value, fit.mean @ design.matrix[:4].T, atol=1e-9)
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    drawn = tf.plot.curve(fit, 0, ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, tf.tuning.curve(fit, 0)[1].value)

@@ -63,7 +63,7 @@ def run_members(
 ) -> Outcome:
     """Sample the members of a stack. Ctrl-C gives the draws so far, or is raised without any."""
     run = _Run(problems, weights, plan, checkpoint)
-    _shielded(partial(run.sample, progress), run.stop)
+    shielded(partial(run.sample, progress), run.stop)
     return run.outcome()
 
 
@@ -89,7 +89,7 @@ def share_threads(problem: Problem, plan: Plan) -> tuple[int, int]:
     return at_once, plan.threads // at_once
 
 
-def _shielded(work: Callable[[], None], stop: threading.Event) -> None:
+def shielded(work: Callable[[], None], stop: threading.Event) -> None:
     """Do work on another thread, and turn Ctrl-C into a request to stop.
 
     Python interrupts only the main thread, so no signal handler is needed to keep a step from
@@ -138,7 +138,7 @@ class _Run:
         self._start()
         warmup, targets = self.plan.warmup, self.plan.targets(*self.problems)
         targets = [target for target in targets if target >= self.n_draws] or [self.n_draws]
-        with _progress_bar(progress, self.iteration, warmup + targets[0]) as bar:
+        with progress_bar(progress, self.iteration, warmup + targets[0]) as bar:
             for target in targets:
                 if not self._reach(target, bar):
                     break
@@ -215,7 +215,7 @@ class _Run:
         return diagnose(*series, weights=self.weights, limits=self.plan.limits)
 
 
-def _progress_bar(progress: bool | None, done: int, total: int) -> AbstractContextManager[Any]:
+def progress_bar(progress: bool | None, done: int, total: int) -> AbstractContextManager[Any]:
     """Return a bar if one was asked for, or if a person is watching."""
     asked = progress is not None
     if not (progress if asked else _is_watched()):

@@ -47,11 +47,15 @@ def curve(
     """
     check_fit(fit)
     cell = int(curves.check_cells(fit, whole_number(cell, "cell", minimum=0)))
+    is_rate = not is_gaussian(fit) and curves.curve_basis(fit) is not None
     basis = curves.curve_basis(fit) or Levels(coefficient_names(fit), centred=False)
     stimuli = basis.grid()
-    fitted = curves.basis_curve(fit, basis, stimuli, np.array([cell]), True, level)
+    fitted = curves.basis_curve(
+        fit, basis, stimuli, np.array([cell]), is_rate or is_gaussian(fit), level
+    )
     value, low, high = fitted.value[0], fitted.low[0], fitted.high[0]
-    own = value + basis.rows(stimuli) @ (fit.least_squares[cell] - fit.mean[cell])
+    gap = basis.rows(stimuli) @ (fit.least_squares[cell] - fit.mean[cell])
+    own = _shifted_rates(fit, value, gap) if is_rate else value + gap
     ax = axes(ax)
     if responses is not None:
         ax.plot(*_trials(fit, basis, cell, responses), ".", color="0.7", ms=3, label="trials")
@@ -71,7 +75,7 @@ def curve(
         if basis.period in (180, 360):
             ax.set_xticks(np.linspace(0, basis.period, 5))
     ax.set_title(literal(f"cell {fit.cell_ids[cell]}"))
-    height = "response" if is_gaussian(fit) else "linear predictor"
+    height = {"gaussian": "response", "binomial": "probability"}.get(fit.model.likelihood, "rate")
     ax.set_ylabel(height if curves.curve_basis(fit) else "coefficient")
     ax.legend(frameon=False, fontsize="small")
     return keep_inside(ax)
@@ -98,6 +102,12 @@ def traces(fit: Fit, *, cells: int = 2) -> "Figure":
     panels[-1].set_xlabel("draw after warm-up")
     figure.align_ylabels()
     return figure
+
+
+def _shifted_rates(fit: Fit, rates: Floats, shifts: Floats) -> Floats:
+    """Return rates or probabilities, moved on the scale of their link."""
+    moved = rates * np.exp(np.minimum(shifts, 300))
+    return moved / (moved + 1 - rates) if fit.model.likelihood == "binomial" else moved
 
 
 def _trials(fit: Fit, basis: Basis, cell: int, responses: Any) -> tuple[Floats, Floats]:

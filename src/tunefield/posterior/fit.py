@@ -153,7 +153,7 @@ class Fit(Contents):
         return mean, self._nuisance.joint_covariance(chosen, self.covariance[chosen])
 
     def predict(self, design: Any, *, nuisance: Any = None) -> Floats:
-        """Return the (cells, trials) responses that the posterior mean expects.
+        """Return the (cells, trials) posterior mean responses.
 
         A `Design` brings its own nuisance columns, so the prediction includes each cell's
         baseline. A plain array gives the tuning alone, `mean @ design.T`, unless nuisance is

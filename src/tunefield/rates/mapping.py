@@ -16,8 +16,7 @@ from tunefield._util.threads import resolve_threads, side_by_side
 from tunefield._version import __version__
 from tunefield.errors import Caution, InputError, announce
 from tunefield.mcmc.chain import chain_keys
-from tunefield.mcmc.runner import _progress_bar as progress_bar
-from tunefield.mcmc.runner import _shielded as shielded
+from tunefield.mcmc.runner import progress_bar, shielded
 from tunefield.rates.arena import Arena
 from tunefield.rates.averaging import THOROUGHNESS, Thoroughness
 from tunefield.rates.result import RateMaps

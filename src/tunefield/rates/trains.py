@@ -86,7 +86,7 @@ def check_clocks(trains: Trains, tracking: Tracking) -> None:
             "Every spike time is a whole number, so they look like samples or counts. Give the "
             "time of each spike in seconds."
         )
-    if tracking.step >= 1 and (are_whole or ratio < 0.2) and n_spikes > 1:
+    if tracking.step > 2 or (tracking.step >= 1 and (are_whole or ratio < 0.2) and n_spikes > 1):
         raise InputError(
             f"{spans}, in steps of {tracking.step:g}. The times look like frames, samples or "
             "milliseconds: give both in seconds."

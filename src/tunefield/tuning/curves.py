@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from tunefield._util.arrays import Floats, finite_array
 from tunefield._util.linalg import chunks
 from tunefield._util.memory import require_memory
+from tunefield.components import registry
 from tunefield.designs.bases import Basis, Harmonics, Levels, label_text
 from tunefield.errors import InputError
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import quantiles, tail_probabilities
+from tunefield.posterior.prediction import mean_responses
 from tunefield.tuning import estimates
 from tunefield.tuning.circular import baseline_weights, design_pairs
 from tunefield.tuning.estimates import Estimate
@@ -65,6 +67,7 @@ def curve(
 ) -> tuple[NDArray[Any], Estimate]:
     """Return stimuli, and the cells' mean responses to them with pointwise intervals.
 
+    For counts they are rates per unit of exposure, or probabilities, as `Fit.predict` gives.
     For a plain design, pass the rows of the stimuli to `contrast`.
 
     Parameters
@@ -78,7 +81,7 @@ def curve(
         Angles, values or category labels. By default a fine grid, or every category.
     add_baseline
         Whether to add the cell's baseline and its uncertainty, where the design has one. Without
-        it, the curve is the tuning about the baseline.
+        it, the curve is the tuning about the baseline, which for counts is in log rate or log odds.
     level
         The posterior probability of each interval.
     """
@@ -95,9 +98,18 @@ def basis_curve(
     """Return the (cells, stimuli) responses of `curve`."""
     rows = basis.rows(stimuli)
     baseline = baseline_weights(fit, None, subtract_blank=False) if add_baseline else None
+    family = registry.family(fit.model)
+    is_rate = family.is_counts and add_baseline
+    if is_rate and baseline is None and fit.nuisance_mean.size:
+        assert fit.design is not None and fit.design.nuisance is not None
+        baseline = np.r_[np.zeros(rows.shape[1]), fit.design.nuisance.mean(axis=0)]
     if baseline is not None:
         rows = np.pad(rows, ((0, 0), (0, len(baseline) - rows.shape[1]))) + baseline
-    return _estimate(fit, cells, rows, level)
+    linear = _estimate(fit, cells, rows, level)
+    if not is_rate:
+        return linear
+    low, high = (family.inverse_link(np.minimum(end, 300)) for end in (linear.low, linear.high))
+    return Estimate(mean_responses(fit, cells, rows), low, high)
 
 
 def peak(fit: Fit, *, level: float = 0.95) -> Estimate:

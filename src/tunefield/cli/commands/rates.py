@@ -148,8 +148,8 @@ def _read_tracking(arguments: argparse.Namespace) -> tuple[Floats, Floats]:
     text = f"{counted(len(times), 'sample')}, of which {1 - is_tracked.mean():.0%} are missing"
     if is_tracked.any():
         spans = (f"{axis.min():.4g} to {axis.max():.4g}" for axis in positions[is_tracked].T)
-        text += f", from {times[0]:.6g} to {times[-1]:.6g} s. Positions span {' by '.join(spans)}"
-    console.say("Tracking", f"{text}.")
+        text += f", from {times[0]:.6g} to {times[-1]:.6g} s.\nPositions span {' by '.join(spans)}"
+    console.say("Tracking", *f"{text}.".splitlines())
     return times, positions
 
 
@@ -182,11 +182,10 @@ def _say_mapped(maps: RateMaps) -> None:
         ),
     )
     has_fields = table["fields"] > 0
-    text = f"{has_fields.sum()} of {counted(len(has_fields), 'unit')} have fields."
+    console.say("Maps", f"Units with fields: {has_fields.sum()} of {len(has_fields)}.")
     if has_fields.any():
         gain = np.median(table["gain_over_histogram"][has_fields])
-        text += f" Their median held-out gain over the best histogram is {gain:.3f} bits a spike."
-    console.say("Maps", text)
+        console.say("", f"Their median held-out gain over a histogram is {gain:.3f} bits a spike.")
     console.say("Warning", *maps.warnings)
 
 
