@@ -33,6 +33,7 @@ directives = [
 kernels = [
   'cells',
   'chebyshev',
+  'clusters',
   'colouring',
   'counts',
   'cuts',

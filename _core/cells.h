@@ -21,6 +21,8 @@ typedef struct {
     const double *variances, *shares; /* (n_classes,) each class's ω, and its probability */
     double *gains, *privates;         /* (n_cells,) each cell's g and ω */
     double *weight, *score;           /* of the field's term */
+    double *parts;                    /* (3, n_cells): the shares of β from the field, times g, and
+                                       * from the cell's own data; and whether ω is above 1 */
     double *counts;                   /* (blocks, TF_CLASSES) */
 } tf_cells;
 

@@ -89,13 +89,17 @@ TF_VECTORIZED static void draw_cells(const tf_cells *job, const double *fields, 
     }
 #undef LIKELIHOOD
 
-    double *restrict weight = job->weight + first, *kept = uu, *sd = least;
+    double *restrict weight = job->weight + first, *restrict parts = job->parts + first;
+    double *kept = uu, *sd = least;
     TF_SIMD
     for (int i = 0; i < size; i++) {
         double variance = privates[i] * gains[i] * gains[i];
         kept[i] = 1 / (1 + variance * precision[i]);
         weight[i] = gains[i] * gains[i] * precision[i] * kept[i];
         sd[i] = sqrt(variance * kept[i]);
+        parts[i] = gains[i] * kept[i];
+        parts[n_cells + i] = 1 - kept[i];
+        parts[2 * n_cells + i] = privates[i] > 1;
     }
     for (int k = 0; k < m; k++) {
         const double *u = fields + k * n_cells + first, *z = job->centre + k * n_cells + first;

@@ -38,9 +38,9 @@ def test_errors_can_be_told_apart_and_keep_their_fields(monkeypatch):
     assert pickle.loads(pickle.dumps(caught.value)).cells == (7,)
     with pytest.raises(tf.NumericalError):
         ScaleConditional(slope=1.0).draw(tf._core.keys.Keys(0, 0))
-    monkeypatch.setattr(memory, "memory_limit", lambda: 1e3)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e6)
     with pytest.raises(tf.MemoryLimitError):
-        quick_fit(responses, design, tf.graphs.from_edges([(0, 1)], 30))
+        tf.fit(*recording((4, 4)), chains=20)
 
 
 def test_a_comparison_warns_of_correlated_noise():

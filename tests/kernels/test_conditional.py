@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import tunefield as tf
 from tunefield._core import edges
+from tunefield._core.clusters import Clusters
 from tunefield._core.keys import Keys
 from tunefield._core.residuals import Misfit
 from tunefield._core.stretch import stretch, stretch_terms
@@ -130,6 +131,32 @@ def test_an_update_leaves_the_conditional_invariant(name, kind, m, solver):
     assert stats.kstest(smooth.ravel(), "norm").pvalue > 1e-4
     edge = (1 + np.sqrt(len(mean) / count)) ** 2
     assert np.linalg.eigvalsh(after @ after.T / count)[-1] < 1.07 * edge
+
+
+@pytest.mark.parametrize("name", ["lattice", "scattered", "star"])
+@pytest.mark.parametrize(("kind", "m"), TERMS[:3])
+def test_clusters_are_shifted_in_turn_by_their_conditionals(name, kind, m):
+    case = Case(GRAPHS[name], kind, m)
+    (one, other), n = case.layout.ordering.pairs(), case.layout.n_cells
+    clusters = Clusters(case.conditional.level, one, other, 0.8)
+    is_tight = case.conditional.weights > 0.8 * case.conditional.weights.mean()
+    links = sparse.coo_array((is_tight[is_tight], (one[is_tight], other[is_tight])), (n, n))
+    count, labels = sparse.csgraph.connected_components(links, directed=False)
+    assert 1 < count < n
+    precision, start = case.precision, case.values.copy()
+    expected = start.ravel().copy()
+    moves = [np.kron(np.eye(m), labels == label) for label in range(count)]
+    for move in moves:
+        residual = move @ (case.linear - precision @ expected)
+        expected += np.linalg.solve(move @ precision @ move.T, residual) @ move
+    clusters.shift(case.values, 0, case.keys)
+    np.testing.assert_allclose(case.values.ravel(), expected, atol=1e-10)
+
+    draws = np.tile(start, (4000, 1, 1))
+    for draw in draws:
+        clusters.shift(draw, 0.7, case.keys)
+    variances = 0.7**2 / np.diag(moves[0] @ precision @ moves[0].T)
+    np.testing.assert_allclose(draws[:, :, 0].var(axis=0), variances, rtol=0.1)
 
 
 @pytest.mark.parametrize("name", [*GRAPHS, "many blocks"])

@@ -158,8 +158,9 @@ def measured_gap(model, solver, *, missing=False, graph=LOOPY):
 @pytest.fixture
 def aggregate_moves(monkeypatch):
     def tune(solver):
-        solver.settings[:-1], solver.settings[-1] = -0.7, 1
+        solver.settings[:-1], solver.settings[-1] = -0.7, 2
 
+    monkeypatch.setattr("tunefield.gmrf.solvers.sweep._TIGHT", 0.5)
     monkeypatch.setattr(Sweep, "tune", tune)
 
 

@@ -8,6 +8,13 @@ from tunefield._util.arrays import Floats
 @disjoint_base
 class Cells:
     def __init__(
-        self, data: Any, spread: float, shares: Floats, own: Floats, term: Any, threads: int
+        self,
+        data: Any,
+        spread: float,
+        shares: Floats,
+        own: Floats,
+        term: Any,
+        parts: Floats,
+        threads: int,
     ) -> None: ...
-    def draw(self, field: Floats, keys: Keys, reported: Floats) -> Floats: ...
+    def draw(self, field: Floats, keys: Keys, reported: Floats) -> None: ...

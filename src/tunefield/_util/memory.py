@@ -8,6 +8,7 @@ from tunefield.errors import MemoryLimitError
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 
+_TRIFLE = 1e6  # bytes, which are not worth reading the limits for
 _n_sharing = 1  # the batch workers on this machine, if this process is one
 
 
@@ -61,6 +62,8 @@ def format_bytes(size: float) -> str:
 
 def require_memory(needed: float, task: str, way_forward: str) -> None:
     """Raise InputError if a task's estimated bytes exceed what this process may use."""
+    if needed < _TRIFLE:
+        return
     limit = memory_limit()
     if needed > 0.9 * limit:
         raise MemoryLimitError(

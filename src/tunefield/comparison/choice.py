@@ -104,7 +104,8 @@ class _Search:
                 self._error(Model(stationary=True, gain_slope=0.5))
             if is_uneven and self.noise.maps is not None:
                 self._error(Model(stationary=True, noise_area=_NOISE_AREA))
-            base = self._try_cells(base, is_uneven)
+            if is_uneven or self.effort.rungs:
+                base = self._try_cells(base, is_uneven)
         self._ladders(base, graph, _EDGES, start=5)
         if self._allows_curves(statistics):
             curved = replace(base, order=2)

@@ -60,8 +60,8 @@ class Effort:
 
 EFFORTS = {
     "quick": Effort(
-        name="quick", chains=(2, 1), lengths=((100, 150), (100, 60)),
-        measured_lengths=((70, 100), (60, 40)), most_draws=0, pilot=(60, 24), pilot_cells=8192,
+        name="quick", chains=(1, 1), lengths=((100, 300), (100, 60)),
+        measured_lengths=((60, 120), (60, 40)), most_draws=0, pilot=(60, 24), pilot_cells=8192,
         rungs=0, members=2, curved_cells=0, probes=0.25,
     ),
     "standard": Effort(name="standard"),

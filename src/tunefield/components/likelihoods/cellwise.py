@@ -21,7 +21,6 @@ from tunefield.gmrf.conditional import Term
 
 # The variance of v in each class, over that of a typical cell's least squares.
 PRIVATE_VARIANCES = np.array([0, 0.5, 2, 8, 32])
-_DEPARTS = 1.0  # a cell departs from the map if its private variance exceeds the noise
 
 
 class Private(Component):
@@ -128,7 +127,7 @@ class CellwiseData(Data):
             self.score = np.einsum("cjk,kc->jc", grams, self.centre, order="C")
             assert statistics.noise_variances is not None
             self.precision = (frame.noise_sd**2 / statistics.noise_variances)[order]
-        self.cell_bytes = (16 * m + 56) * self.is_cellwise
+        self.cell_bytes = (16 * m + 80) * self.is_cellwise
         self.cell_seconds = (2e-8 + 3e-9 * m) * self.is_cellwise
 
     def start(self, keys: Keys, threads: int) -> "CellwiseNoise":
@@ -154,11 +153,14 @@ class CellwiseNoise(Likelihood):
         if not self._is_scaled:
             self.term = Term(data.gram, data.score, None if (weight == 1).all() else weight)
             return
-        self.term = Term(data.gram, data.score / gains, weight, varies=data.is_cellwise)
+        # Each cell's weight, and then the parts that _core/cells.h describes.
+        self._parts = np.vstack([weight, np.zeros((3 * data.is_cellwise, len(weight)))])
+        self.term = Term(data.gram, data.score / gains, self._parts[0], varies=data.is_cellwise)
         self._reported = data.centre.copy()
         if data.is_cellwise:
             self._shares = np.ones(len(data.private_variances)) / len(data.private_variances)
-            self._cells = Cells(data, data.model.gain, self._shares, self._own, self.term, threads)
+            arrays = self._shares, self._own, self.term, self._parts[1:]
+            self._cells = Cells(data, data.model.gain, *arrays, threads)
 
     def first_coefficients(self) -> Floats:
         data = self.data
@@ -170,9 +172,7 @@ class CellwiseNoise(Likelihood):
 
     def update(self, coefficients: Floats, noise_sd: float) -> None:
         if self.data.is_cellwise:
-            sizes = self._cells.draw(coefficients, self.keys, self._reported)
-            if self.data.model.private:
-                self._shares[:] = np.random.default_rng(self.keys.take()).dirichlet(sizes + 1)
+            self._cells.draw(coefficients, self.keys, self._reported)
         elif self._is_scaled:
             np.multiply(coefficients, self.data.typical_gains, out=self._reported)
 
@@ -180,16 +180,7 @@ class CellwiseNoise(Likelihood):
         return self._reported if self._is_scaled else coefficients
 
     def averaged(self) -> Arrays:
-        if not self.data.is_cellwise:
-            return {}
-        gains, variances = self._own
-        # What the field gives a cell, what its own data give it, and whether it departs.
-        coupling = gains / (1 + variances * gains**2 * self.data.precision)
-        return {
-            "_cells": np.array(
-                [self.term.weight, coupling, 1 - coupling / gains, variances > _DEPARTS]
-            )
-        }
+        return {"_cells": self._parts} if self.data.is_cellwise else {}
 
     def snapshot(self) -> Arrays:
         if not self.data.is_cellwise:

@@ -13,6 +13,7 @@ from itertools import islice
 
 import numpy as np
 
+from tunefield._core.clusters import Clusters
 from tunefield._core.multigrid import Stage
 from tunefield._util.arrays import Floats
 from tunefield.gmrf.conditional import Conditional
@@ -22,13 +23,16 @@ from tunefield.gmrf.solvers.base import Solver
 _LEAST_SHARE = 0.004
 _LEAST_SHARE_OF_OPERATORS = 0.01
 _SAMPLED_WEIGHTS = 4096
+_MOST_CLUSTERED_CELLS = 8192  # in a larger map, aggregates fit within most patches
+_TIGHT = 0.01  # of the mean coupling. Under a heavy tail, those across a border are far weaker
 
 
 class Sweep(Solver):
-    """settings holds each coefficient's over-relaxation α, and then 1 if aggregates are moved.
+    """settings holds each coefficient's over-relaxation α, and then the moves to add.
 
-    Both follow from the data's share of a cell's conditional precision. Where it is small, smooth
-    changes to the map are slow under plain Gibbs updates: their time is the inverse of the share.
+    Those are 0 for none, 1 for aggregates, and 2 for clusters too. They follow from the data's
+    share of a cell's conditional precision. Where it is small, smooth changes to the map are slow
+    under plain Gibbs updates: their time is the inverse of the share.
     """
 
     def __init__(self, conditional: Conditional) -> None:
@@ -41,8 +45,17 @@ class Sweep(Solver):
     def _stage(self) -> Stage | None:
         return self.conditional.stages(self.conditional.level)
 
+    @cached_property
+    def _clusters(self) -> Clusters | None:
+        conditional = self.conditional
+        if conditional.term.is_full or not conditional.layout.is_pairwise:
+            return None
+        return Clusters(conditional.level, *conditional.layout.ordering.pairs(), _TIGHT)
+
     def draw(self, coefficients: Floats, noise_sd: float) -> None:
         conditional = self.conditional
+        if self.settings[-1] == 2 and self._clusters is not None:
+            self._clusters.shift(coefficients, noise_sd, conditional.keys)
         if self.settings[-1] and self._stage is not None:
             self._stage.refresh(conditional.term.varies)
             self._stage.shift(coefficients, self._coarse_alphas, noise_sd, conditional.keys)
@@ -58,9 +71,16 @@ class Sweep(Solver):
         # up to where the squares of the coefficients and λ begin to mix worse.
         young = np.maximum(2 / (1 + np.sqrt(typical * (2 - typical))) - 1, 0)
         alphas = np.minimum(young + 0.5 * np.sqrt(young) * (1 - young), 0.88)
+        moves = 0
         if weakest < least:
-            alphas = np.minimum(alphas, 0.55)
-        self.settings = np.append(-alphas, weakest < least)
+            alphas, moves = np.minimum(alphas, 0.55), 2 if self._has_borders() else 1
+        self.settings = np.append(-alphas, moves)
+
+    def _has_borders(self) -> bool:
+        """Return whether some couplings are so weak that clusters could move apart."""
+        couplings = self.conditional.couplings
+        is_small = self.conditional.layout.n_cells <= _MOST_CLUSTERED_CELLS
+        return is_small and len(couplings) > 0 and couplings.min() < _TIGHT * couplings.mean() / 10
 
 
 def data_shares(conditional: Conditional, enough: float) -> tuple[Floats, float]:
