@@ -18,7 +18,7 @@ from tunefield.mcmc.plan import plan_run, require_room
 from tunefield.mcmc.stacking import Stack, Workspace
 from tunefield.model import Model
 from tunefield.noise.screening import screen
-from tunefield.posterior.checks import review
+from tunefield.posterior.checks import review, review_counts
 from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.fit import Fit
 
@@ -67,7 +67,8 @@ def fit(
     exposure
         For counts, each trial's duration, or for "binomial" its number of tries.
     model
-        A `Model`, or "auto" to choose one from the data.
+        A `Model`, or "auto" to choose one from the data. With an exposure it chooses among Poisson
+        models that allow for overdispersion.
     effort
         "quick" gives a usable map with approximate intervals. "standard" samples until the Monte
         Carlo error is small beside the posterior sd. "thorough" goes on to an R-hat of 1.01 and
@@ -172,6 +173,7 @@ def _reviewed(result: Fit, stack: Stack) -> Diagnostics:
     statistics = stack.space.plain if first is None or stack.noise else first.statistics
     if first is not None and registry.family(result.model).is_counts:
         observations = first.completed
+        warnings += review_counts(result.model, first.overdispersion)
     operator = result.graph if first is None else first.prior_graph
     warnings += [*review(result, observations, statistics, operator), *improper]
     is_quick = result.settings["effort"] == "quick"

@@ -60,7 +60,8 @@ class Model:
         Whether noise is AR(1) from trial to trial, within each group.
     calibrated
         Whether to allow for what the residuals show: to set bad values aside, to whiten the noise
-        in time, and to give the intervals that noise which cells share calls for.
+        in time, and to give the intervals that noise which cells share calls for. For counts, to
+        divide each cell's log likelihood by its overdispersion.
     private
         Whether each cell may depart from the map by a heavy-tailed term of its own. This and the
         next four fields imply noise="measured".
@@ -180,8 +181,9 @@ class Model:
 
 
 def is_measured(model: Model) -> bool:
-    """Return whether a fit begins by measuring the noise in the residuals."""
-    return model.calibrated or bool(model.stack) or model.noise == "measured"
+    """Return whether a fit begins by measuring the Gaussian noise in the residuals."""
+    is_asked = model.calibrated or bool(model.stack) or model.noise == "measured"
+    return is_asked and model.likelihood == "gaussian"
 
 
 def members(model: Model) -> list[tuple[float, Model]]:

@@ -86,7 +86,7 @@ def test_count_models_are_ranked_by_deviance():
     assert found.best.likelihood == "negative-binomial"
     assert sim.rmse(found.blend) < 0.25
     with pytest.raises(tf.InputError, match="count likelihood"):
-        tf.compare(*data, **keywords)
+        tf.compare(*data, **keywords, models=[tf.Model(), *models])
 
 
 def test_findings_are_recorded_only_on_a_fit_of_their_model(tmp_path):

@@ -16,6 +16,7 @@ import numpy as np
 
 from tunefield._util.arrays import Floats
 from tunefield.comparison import wording
+from tunefield.comparison.count_choice import choose_count_model
 from tunefield.comparison.risk import Risk
 from tunefield.components import registry
 from tunefield.components.priors.scale_mixture import Prior
@@ -55,7 +56,7 @@ _GENTLE_SMOOTHING, _GENTLE_WEIGHT, _BOLD_PRICE = 6, 0.35, 0.25
 def choose_model(space: Workspace, key: Key, effort: Effort) -> tuple[Model, dict[str, Any]]:
     """Return the model, and the record of the choice. key is that of the fit's first chain."""
     if space.observations.exposure is not None:
-        return Model(), {}  # which refuses counts, and says how to fit them
+        return choose_count_model(space, key, effort)
     check_proper(space.plain, space.graph, smoothed=True)
     if obstacle := find_obstacle(space.plain, space.graph):
         model = Model(calibrated=not residuals.is_noise_free(space.plain))

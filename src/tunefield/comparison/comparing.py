@@ -14,12 +14,12 @@ from tunefield.comparison import wording
 from tunefield.comparison.blending import blend_score, blend_weights
 from tunefield.comparison.budget import Budget
 from tunefield.comparison.choice import choose_model, find_obstacle
+from tunefield.comparison.count_choice import POISSON
 from tunefield.comparison.counts import as_rates
 from tunefield.comparison.entries import Entry, baseline_entries, model_entry
-from tunefield.comparison.patches import sample_map
 from tunefield.comparison.result import Comparison
 from tunefield.comparison.risk import Risk
-from tunefield.comparison.scoring import Score, Scorer, trial_folds
+from tunefield.comparison.scoring import Score, Scorer, make_scorer
 from tunefield.comparison.shuffling import shuffle
 from tunefield.components.likelihoods.counts.checks import completed
 from tunefield.components.registry import is_plain
@@ -55,8 +55,8 @@ def compare(
 
     The baselines are least squares, a tuned Gaussian blur where cells have positions, a tuned
     network lasso, and the best model with the positions shuffled. Folds follow the groups, or else
-    blocks of time. Where no trials can be spared, Stein's estimate stands in for them. A map of
-    more than about 40,000 cells is scored on patches.
+    blocks of time. Where no trials can be spared, Stein's estimate stands in for them, or a random
+    share of each count is held out. A map of more than about 40,000 cells is scored on patches.
 
     Parameters
     ----------
@@ -105,29 +105,31 @@ def compare(
         n_cells=graph.n_cells,
     )
     announce(observations.cautions)
-    observations = _on_one_scale(observations, candidates or [Model()])
+    given = Workspace(observations, graph, n_threads)
+    default = Model() if observations.exposure is None else POISSON
+    observations, likelihood = _on_one_scale(observations, candidates or [default])
     if blend:
         size = graph.n_cells * observations.n_coefficients
         needed = 160.0 * size + 48.0 * graph.n_edges * observations.n_coefficients
         require_memory(needed, f"Blending maps of {graph.n_cells:,} cells", "Give blend=False.")
-    space, effort = Workspace(observations, graph, n_threads), EFFORTS["standard"]
+    space = given if likelihood == "gaussian" else Workspace(observations, graph, n_threads)
     statistics = space.plain
     check_proper(statistics, graph, smoothed=True)
-    sample = sample_map(observations, statistics, graph, _BUDGET.cells(observations))
-    n_cells = sample[2].n_cells
-    folds = trial_folds(*sample, _BUDGET.folds(n_cells))
+    shared: Any = {"key": key, "budget": _BUDGET, "threads": n_threads}
+    scorer = guide = make_scorer(observations, statistics, graph, likelihood=likelihood, **shared)
+    sample, folds = (scorer.observations, scorer.statistics, scorer.graph), scorer.folds
     correlations = residuals.correlations(*sample)
-    scorer = guide = Scorer(*sample, folds, key=key, budget=_BUDGET, threads=n_threads)
     is_white = residuals.looks_white(correlations, sample[1], folds)
     if folds and is_white and all(map(is_plain, candidates or [])):
         # The folds report, but Stein's estimate weighs: it sees all trials at once.
-        guide = Scorer(*sample, [], key=key, budget=_BUDGET, threads=n_threads)
+        guide = Scorer(*sample, [], **shared)
 
-    obstacle = find_obstacle(statistics, graph)
+    obstacle = find_obstacle(scorer.statistics if scorer.scoring == "split" else statistics, graph)
     if candidates is None:
-        chosen = choose_model(space, key, effort)[0]
-        found = dict.fromkeys([chosen, *(each for _, each in members(chosen)), Model()])
-        candidates = [model for model in found if _can_score(scorer, model)] or [Model()]
+        chosen = choose_model(given, key, EFFORTS["standard"])[0]
+        others = [each for _, each in members(chosen)] if default == Model() else [default]
+        found = dict.fromkeys([chosen, *others, Model(likelihood=default.likelihood)])
+        candidates = [model for model in found if _can_score(scorer, model)] or [default]
     entries = [model_entry(model, observations, graph, scorer) for model in candidates]
     deviances = [each.score.deviance for each in entries if each.score.deviance is not None]
     errors = deviances if len(deviances) == len(entries) else [each.score.total for each in entries]
@@ -192,16 +194,16 @@ def _check_models(models: Any) -> list[Model]:
     return list(dict.fromkeys(listed))
 
 
-def _on_one_scale(observations: Observations, models: list[Model]) -> Observations:
-    """Return the data that the baselines see: for count models, rates with a baseline column."""
+def _on_one_scale(observations: Observations, models: list[Model]) -> tuple[Observations, str]:
+    """Return the data that the baselines see, and their likelihood. Counts become rates."""
     if all(model.likelihood != "gaussian" for model in models):
-        return as_rates(completed(observations, models[0].likelihood))
+        return as_rates(completed(observations, models[0].likelihood)), models[0].likelihood
     if observations.exposure is not None:
         raise InputError(
             "exposure is for counts, so every candidate needs a count likelihood, as in "
             'models=[tf.Model(likelihood="poisson")].'
         )
-    return observations
+    return observations, "gaussian"
 
 
 def _blend(

@@ -18,7 +18,8 @@ class Comparison:
     table
         One dict for each method, lowest error first, as `pandas.DataFrame` takes them. "method" is
         its name. "error" is the mean squared error of predicting a response, which includes the
-        noise. "standard_error" is that of its difference from the best model's. "weight" is its
+        noise. With an exposure it is that of a rate, weighted by exposure.
+        "standard_error" is that of its difference from the best model's. "weight" is its
         share of the blend. "deviance" is a count model's mean deviance on held-out counts, and
         "model" is its `Model`; either may be None.
     best
@@ -29,7 +30,8 @@ class Comparison:
     has_map
         Whether the best model gains clearly more with the true positions than with shuffled ones.
     scoring
-        What was held out, "groups" or blocks of "time"; or "stein" for Stein's estimate.
+        What was held out, "groups" or blocks of "time". Where no trial can be spared, "stein" for
+        Stein's estimate, or "split" for shares of each count.
     statements
         The findings in plain words, with any warnings.
     """

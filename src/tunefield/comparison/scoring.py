@@ -17,7 +17,8 @@ import numpy as np
 from tunefield._util.arrays import Floats
 from tunefield.baselines.search import Estimator
 from tunefield.comparison.budget import Budget
-from tunefield.comparison.counts import as_counts, predict_counts, short_fit
+from tunefield.comparison.counts import as_counts, as_rates, predict_counts, short_fit, split_counts
+from tunefield.comparison.patches import sample_map
 from tunefield.comparison.pilots import Pilot, run_pilot
 from tunefield.components.registry import is_plain
 from tunefield.data import residuals
@@ -34,7 +35,7 @@ from tunefield.mcmc.stacking import fit_quietly
 from tunefield.model import Model, is_measured
 from tunefield.posterior.fit import Fit
 
-Scoring = Literal["groups", "time", "stein"]
+Scoring = Literal["groups", "time", "split", "stein"]
 Method = Callable[[Statistics, Graph], Estimator]
 _MOST_LOST = 0.1  # of the coefficients that cells identify alone, before a fold holds out too much
 _PROBE_STEP, _PROBED_VALUES, _MOST_PROBES = 0.25, 8000, 4
@@ -331,6 +332,30 @@ class Scorer:
     def _pilot(self, model: Model, number: int) -> Pilot:
         problem, length = self.problem(model, number), self.length(model)
         return run_pilot(problem, self.key, length, self.threads)
+
+
+def make_scorer(
+    observations: Observations,
+    statistics: Statistics,
+    graph: Graph,
+    *,
+    key: Key,
+    budget: Budget,
+    threads: int,
+    likelihood: str = "gaussian",
+) -> Scorer:
+    """Return the scorer of a map, or of patches of it. Counts are split if no trial is spare."""
+    sample = sample_map(observations, statistics, graph, budget.cells(observations))
+    count = budget.folds(sample[2].n_cells)
+    folds = trial_folds(*sample, count)
+    if is_split := not folds and likelihood != "gaussian":
+        pieces = as_rates(split_counts(as_counts(sample[0]), sample[2], likelihood, key))
+        sample = pieces, summarize(pieces), sample[2]
+        folds = trial_folds(*sample, count)
+    scorer = Scorer(*sample, folds, key=key, budget=budget, threads=threads)
+    if is_split and folds:
+        scorer.scoring = "split"
+    return scorer
 
 
 def _information(statistics: Statistics) -> float:

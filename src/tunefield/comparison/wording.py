@@ -12,9 +12,13 @@ from tunefield.errors import InputError
 from tunefield.model import Model, describe
 
 CORRELATED = "the noise is correlated, and there are too few trials to hold some out"
+_DURATIONS = (
+    'The exposure was taken as time. If it is a number of tries, give likelihood="binomial".'
+)
 _SCORINGS = {
     "groups": "on held-out groups of trials",
     "time": "on held-out blocks of time",
+    "split": "on held-out shares of each count",
     "stein": "by Stein's estimate of the error on new trials",
 }
 
@@ -54,6 +58,25 @@ def choice(model: Model, risk: Risk, dropped: dict[Model, InputError]) -> dict[s
         "gain": risk.gain(model),
         "dropped": _dropped(dropped),
     }
+
+
+def count_choice(model: Model, scorer: Scorer | str, n_cells: int = 0) -> dict[str, Any]:
+    """Return the record of a choice for counts, given its scorer or else why it had none."""
+    if isinstance(scorer, str):
+        record = no_choice(model, scorer)
+    else:
+        where = _where(scorer.scoring, scorer.graph.n_cells, n_cells)
+        rows = {describe(each): score for each, score in scorer.scores.items()}
+        reason = f"The model was chosen from {len(rows)} candidates {where}: {describe(model)}."
+        rows["least squares"] = scorer.least_squares()
+        table = [
+            {"method": method, "error": scorer.mean_error(score)}
+            for method, score in sorted(rows.items(), key=lambda row: row[1].total)
+        ]
+        record = {"model": describe(model), "reasons": [reason], "table": table}
+        record |= {"scoring": scorer.scoring, "dropped": []}
+    reasons = [*record["reasons"], _DURATIONS]
+    return record | {"reasons": reasons, "statements": list(reasons)}
 
 
 def removed(share: float) -> str:

@@ -1,8 +1,10 @@
 """The set-up that all the chains of one fit share."""
 
 from dataclasses import replace
+from functools import cached_property
 
 from tunefield.components import registry
+from tunefield.components.likelihoods.counts.data import CountData
 from tunefield.components.priors.scale_mixture import PriorSettings
 from tunefield.data.identifiability import check_proper
 from tunefield.data.observations import Observations
@@ -13,6 +15,7 @@ from tunefield.graphs import Graph, laplacian, second_differences
 from tunefield.graphs.graph import check_graph
 from tunefield.mcmc.costs import checked_cost
 from tunefield.model import Model
+from tunefield.noise.counts import Overdispersion, measure_overdispersion
 
 
 class Problem:
@@ -71,6 +74,8 @@ class Problem:
         self.data = family.prepare(
             observations, self.statistics, self.order, model, self.prior_graph
         )
+        if isinstance(self.data, CountData) and model.calibrated:
+            self.data.temper(observations, self.overdispersion.factors)
         self.rotation = self.data.rotation
         self.cautions = []
         if model.smoothing != 0:
@@ -86,6 +91,13 @@ class Problem:
         self.solver, cost = checked_cost(solver, self.layout, self.data, self.n_coefficients)
         self.chain_bytes = cost.bytes
         self.step_seconds = cost.seconds + self.n_cells * self.data.cell_seconds
+
+    @cached_property
+    def overdispersion(self) -> Overdispersion:
+        """That of counts, which a calibrated model allows for."""
+        assert isinstance(self.data, CountData)
+        data = self.completed, self.statistics, self.graph, self.data.own_estimates()
+        return measure_overdispersion(*data, self.model.likelihood, self.model.dispersion)
 
     @property
     def adds_baseline(self) -> bool:

@@ -1,5 +1,6 @@
 """Fit a Model whole: each member of its stack, their calibration, and the mixture of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,12 @@ class Workspace:
 
     def problem(self, member: Model, calibrated: bool, solver: str) -> Problem:
         observations, statistics = self.observations, None
-        if member.noise == "measured" or calibrated:
+        if registry.family(member).is_counts:
+            member = replace(member, calibrated=calibrated)
+        elif member.noise == "measured" or calibrated:
             noise = self.noise(calibrated)
             observations, statistics = noise.observations, noise.statistics_for(member.noise)
-        elif member.noise != "repeats" and not registry.family(member).is_counts:
+        elif member.noise != "repeats":
             statistics = self.plain
         shared = {"statistics": statistics, "like": self._lenders.get(member.order)}
         problem = set_up(observations, self.graph, member, solver, **shared)
@@ -117,7 +120,12 @@ class Stack:
         space, noise = self.space, self.noise
         require_room(space.observations, space.graph, plan, *self.problems)
         if noise is None:
-            return run_chains(self.problems[0], plan, progress, checkpoint)
+            result = run_chains(self.problems[0], plan, progress, checkpoint)
+            if self.model.calibrated:  # so these are counts
+                found = self.problems[0].overdispersion
+                result.averages["overdispersion"] = found.factors
+                result.settings["noise"] = {"source": found.source}
+            return result
         run = run_members(self.problems, self._weights, plan, progress, checkpoint)
         sampled = list(zip(self.problems, run.members, strict=True))
         fits = side_by_side(lambda each: pool(each[0], plan, *each[1]), sampled, plan.threads)

@@ -12,10 +12,13 @@ from tunefield.data.observations import Observations
 from tunefield.data.sufficient import Statistics, summarize
 from tunefield.errors import Caution
 from tunefield.graphs.graph import Graph
+from tunefield.model import Model
+from tunefield.noise.counts import Overdispersion
 from tunefield.posterior.fit import Fit
 
 _COLLAPSED = 1e4  # a ν so large says that σ has sunk far below the noise that cells do have
 _CELLS_CHECKED = 200
+_OVERDISPERSED = 1.5
 
 
 def review(
@@ -26,7 +29,8 @@ def review(
         draws = fit.settings["draws"]
         yield Caution(f"The fit was stopped early, after {draws:,} draws of each chain.", "stopped")
     if registry.family(fit.model).is_counts:
-        yield from _shared_counts(observations, statistics, fit.graph)
+        if not fit.model.calibrated:
+            yield from _shared_counts(observations, statistics, fit.graph)
         return
     if _has_collapsed(fit, statistics, prior_graph):
         yield Caution(
@@ -60,6 +64,26 @@ def review(
         yield from correlated_noise(found, fit.model.factors > 0, fit.model.autoregressive)
 
 
+def review_counts(model: Model, found: Overdispersion) -> Iterator[Caution]:
+    """Say so if overdispersion is not allowed for, or could hardly be measured."""
+    if not model.calibrated and (factor := found.factors.mean()) > _OVERDISPERSED:
+        yield Caution(
+            f"The counts vary about {factor:.1f} times as much as the likelihood allows. That can "
+            "speckle the map, and make its intervals too narrow. calibrated=True allows for it.",
+            "overdispersed",
+        )
+    elif model.calibrated and found.source != "blocks":
+        outcome = "could not be measured, and was not allowed for"
+        if found.source == "neighbours":
+            outcome = "was taken from differences between neighbours, which miss noise they share"
+        yield Caution(
+            f"The design leaves no residuals, so the overdispersion {outcome}. The intervals may "
+            "be too narrow. Give the counts of several blocks of time as trials, or for spikes and "
+            "positions use tf.rate_maps.",
+            "assumed-noise",
+        )
+
+
 def _shared_counts(
     observations: Observations, statistics: Statistics, graph: Graph
 ) -> Iterator[Caution]:
@@ -82,7 +106,7 @@ def correlated_noise(
     if found.neighbours > 0 and not allows_shared:
         yield Caution(
             f"Neighbours' residuals are correlated (r = {found.neighbours:.2f}). Shared noise can "
-            "look like a map, and it makes the intervals too narrow. For Gaussian responses, "
+            "look like a map, and it makes the intervals too narrow. "
             "calibrated=True allows for it.",
             "shared-noise",
         )

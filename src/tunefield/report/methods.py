@@ -46,6 +46,15 @@ def uncertainty(fit: Fit) -> str:
             "The uncertainty is that of the model's exact posterior, so it holds if the model does."
         )
     noise = fit.settings["noise"]
+    if "overdispersion" in fit.averages:
+        if noise["source"] == "none":
+            return "The overdispersion could not be measured, as there are no residuals."
+        source = "blocks of trials" if noise["source"] == "blocks" else "neighbours"
+        return (
+            "The uncertainty is calibrated as in quasi-likelihood: each cell's log likelihood was "
+            f"divided by its overdispersion (mean {fit.averages['overdispersion'].mean():.2f}), "
+            f"which was measured between {source}."
+        )
     if noise["source"] == "neighbours":
         return (
             "The uncertainty could not be calibrated, as there are no residuals. Noise was assumed "

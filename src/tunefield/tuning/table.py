@@ -68,6 +68,8 @@ def tabulate(fit: Fit, found: dict[str, Estimate], level: float) -> dict[str, ND
             index, probability = curves.best_levels(fit, basis)
             add("preferred_category", index)
             add("preferred_category_probability", probability)
+    if "overdispersion" in fit.averages:
+        add("overdispersion", fit.averages["overdispersion"])
     if "departure" in fit.averages:
         add("departure_probability", fit.averages["departure"])
     if (noise := cell_noise(fit)) is not None:

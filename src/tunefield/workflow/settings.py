@@ -134,7 +134,7 @@ class Settings:
     noise: str | None = _model(*_words("shared", "per-cell", "repeats", "measured"),
         "one noise level; or one per cell: sampled, sampled from repeats, or measured")
     calibrated: bool | None = _model(truth, None,
-        "allow for bad values, and for noise that lingers or that cells share")
+        "allow for bad values, noise that lingers or is shared, and overdispersed counts")
     private: bool | None = _model(truth, None, "let cells depart from the map")
     gain: float | None = _model(number, "SD", "of the logarithm of each cell's gain")
     gain_slope: float | None = _model(number, "POWER", "of a cell's noise sd, in its gain")
@@ -227,7 +227,9 @@ class Settings:
     @property
     def are_counts(self) -> bool:
         """Whether the responses are counts, and so are summed over frames and never rescaled."""
-        return self.likelihood not in (None, "gaussian")
+        if self.likelihood is None:
+            return self.exposure is not None
+        return self.likelihood != "gaussian"
 
     @property
     def compares(self) -> bool:

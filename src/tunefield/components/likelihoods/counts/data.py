@@ -26,6 +26,7 @@ from tunefield.graphs.graph import Graph
 
 # The default prior always lets baselines differ by this much in log rate, or log odds.
 _LEAST_BASELINE_SD = 1.0
+_HOLDING_COUNTS = 20  # the worth of a prior that keeps one burst from passing for tuning
 
 
 class CountData(Data):
@@ -90,16 +91,31 @@ class CountData(Data):
     def start(self, keys: Keys, threads: int) -> CountState:
         return CountState(self, keys, threads)
 
+    def temper(self, observations: Observations, factors: Floats) -> None:
+        """Divide each cell's log likelihood by its factor, before any chain starts."""
+        self.table = self.table.tempered(factors[self.order])
+        if self.dispersion_conditional is not None:
+            self.dispersion_conditional = DispersionConditional(observations, 1 / factors)
+
+    def own_estimates(self) -> Floats:
+        """Return (cells, m + k) finite estimates from each cell alone, of the user's columns."""
+        state = self._shrunk_estimates(_HOLDING_COUNTS * self._squares[: self.m])
+        state[self.m :] -= np.einsum("km,mc->kc", self.slope, state[: self.m])
+        return unordered(state.T, self.order)
+
     @cached_property
     def first_state(self) -> Floats:
-        """(m + k, cells) each cell's own estimate, drawn towards that of all cells together."""
+        """(m + k, cells) where chains start. A rough map is slow to flatten under a large λ."""
+        smoothing = self.model.smoothing
+        return self._shrunk_estimates((smoothing / 5) ** 2 if isinstance(smoothing, float) else 0)
+
+    def _shrunk_estimates(self, precision: Floats | float) -> Floats:
+        """Return each cell's own estimate, drawn towards that of all cells together."""
         everyone = np.zeros(len(self.order), np.int32)
         centre = self._regression.maximum(self._flat_start, self._squares, everyone)[0]
         centre = np.where(np.isnan(centre), self._flat_start, centre)
         precisions = self._squares.copy()
-        # A rough map is slow to flatten under a large λ.
-        if isinstance(self.model.smoothing, float):
-            precisions[: self.m] += (self.model.smoothing / 5) ** 2
+        precisions[: self.m] += precision
         estimates = self._regression.maximum(centre, precisions)
         return np.where(np.isnan(estimates), centre, estimates).T.copy()
 

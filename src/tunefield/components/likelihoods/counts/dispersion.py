@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from tunefield._core.counts import Counts
 from tunefield._core.keys import Keys
+from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks
 from tunefield.components.slice_sampling import slice_step
 from tunefield.data.observations import Observations
@@ -19,16 +20,20 @@ DISPERSION_RANGE = (1e-9, 1e4)
 class DispersionConditional:
     """The conditional of φ given the rates, under an exponential prior with mean 1."""
 
-    def __init__(self, observations: Observations) -> None:
-        frequencies, large = np.zeros(_SUMMED + 1), []
+    def __init__(self, observations: Observations, powers: Floats | None = None) -> None:
+        """powers are (cells,) those to which the cells' likelihoods are raised."""
+        powers = np.ones(observations.n_cells) if powers is None else powers
+        frequencies, large, weights = np.zeros(_SUMMED + 1), [], []
         for part in chunks(observations.n_cells, observations.n_trials):
             counts = observations.responses[part].astype(np.float64)
-            counts = counts[counts > 0]
+            counts, own = counts[counts > 0], powers[part][np.nonzero(counts > 0)[0]]
             capped = np.minimum(counts, _SUMMED).astype(np.intp)
-            frequencies += np.bincount(capped, minlength=_SUMMED + 1)
+            frequencies += np.bincount(capped, own, minlength=_SUMMED + 1)
             large.append(counts[counts > _SUMMED])
+            weights.append(own[counts > _SUMMED])
         self._above = np.trim_zeros(np.cumsum(frequencies[::-1])[::-1][1:], "b")  # counts above j
-        self._large, self._frequencies = np.unique(np.concatenate(large), return_counts=True)
+        self._large, labels = np.unique(np.concatenate(large), return_inverse=True)
+        self._frequencies = np.bincount(labels, np.concatenate(weights))
 
     def count_term(self, dispersion: float) -> float:
         """Return Σ log(1 + jφ), over j below each count. Less the cost, it is the likelihood."""

@@ -17,7 +17,7 @@ from tunefield.errors import InputError
 
 class Poisson(Family):
     name, title, link = "poisson", "Poisson", "log"
-    fields: ClassVar[tuple[str, ...]] = ("baseline_prior",)
+    fields: ClassVar[tuple[str, ...]] = ("baseline_prior", "calibrated")
     is_counts = reads_trials = True
     sampling = "Metropolis-Hastings within Gibbs sampling"
 
@@ -65,7 +65,7 @@ class Poisson(Family):
 
 class NegativeBinomial(Poisson):
     name, title = "negative-binomial", "negative binomial"
-    fields = ("baseline_prior", "dispersion")
+    fields = ("baseline_prior", "calibrated", "dispersion")
 
     @classmethod
     def check(cls, model: Fields) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Counts pooled over the trials that share a row of the design, laid out for the kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +45,11 @@ class Table:
     def total_exposure(self) -> Floats:
         """Return (rows, cells) the sum of the trials' exposures."""
         return self.exposure if self.repeats is None else self.exposure * self.repeats
+
+    def tempered(self, factors: Floats) -> "Table":
+        """Return the table whose log likelihood is this one's over (cells,) factors."""
+        names = "score", "counts", "exposure" if self.repeats is None else "repeats"
+        return replace(self, **{name: getattr(self, name) / factors for name in names})
 
 
 def tabulate(
