@@ -108,13 +108,14 @@ def test_predictions_include_the_baseline_of_a_design_but_not_of_an_array(long_f
     np.testing.assert_allclose(long_fit.predict(other), given[:, [1, 2, 4]])
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "link"), [("poisson", np.log), ("binomial", lambda p: np.log(p / (1 - p)))]
-)
-def test_predictions_of_counts_go_through_the_link(long_fit, likelihood, link):
-    counts = replace(long_fit, model=tf.Model(likelihood=likelihood))
+def test_predicted_rates_are_the_means_of_nearly_log_normal_ones(long_fit):
+    counts = replace(long_fit, model=tf.Model(likelihood="poisson"))
+    rows = np.hstack([long_fit.design.matrix, long_fit.design.nuisance])
+    mean, covariance = long_fit.joint_moments()
+    halves = np.einsum("tj,cjk,tk->ct", rows, covariance, rows) / 2
     for design in (long_fit.design, long_fit.design.matrix):
-        np.testing.assert_allclose(link(counts.predict(design)), long_fit.predict(long_fit.design))
+        excess = np.log(counts.predict(design)) - mean @ rows.T
+        np.testing.assert_allclose(excess, halves, rtol=0.3)
 
 
 @pytest.mark.parametrize(

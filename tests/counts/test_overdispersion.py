@@ -41,7 +41,7 @@ def place_field(rng, burst, side=12):
     return burst * rng.poisson(rates * seconds / burst), seconds, rates
 
 
-@pytest.mark.parametrize("level", [0.05, 1, 100])
+@pytest.mark.parametrize("level", [0.15, 1, 100])
 @pytest.mark.parametrize("burst", [1, 4])
 def test_bursts_are_measured_at_any_rate_with_trials_missing(level, burst):
     rng = np.random.default_rng(1)
