@@ -61,6 +61,9 @@ class StationaryField:
         (m, cells).
     signal, noise
         (m, nodes) and (nodes,) the spectra, of the map over its gains.
+    feared
+        (m, nodes) the signal that the variances allow for. Shared noise swamps the lowest bands,
+        so there the mean takes the likeliest signal, and the variances a cautious one.
     excess
         (cells,) the independent part of the noise, or None.
     """
@@ -113,10 +116,10 @@ class StationaryField:
     def missed(self, count: int, axis: int, seed: Any) -> Maps:
         """Return draws of the part of the true map that the mean leaves out."""
         signal, white = self.signal[axis], self.white(count, seed)
-        total = signal + self.noise
-        missed = self.spectrum.filter(np.sqrt(signal) * self.noise / total, white)
+        total, sd = signal + self.noise, np.sqrt(self.feared[axis])
+        missed = self.spectrum.filter(sd * self.noise / total, white)
         if self.excess is not None:
-            right = self.spectrum.filter(np.sqrt(signal) / total, white)
+            right = self.spectrum.filter(sd / total, white)
             missed += self.spectrum.filter(signal / total, self._solve(right, axis))
         return missed * self._gains.astype(np.float32)
 
@@ -160,25 +163,35 @@ class StationaryField:
             noise = (mean + 0.05 * mean.sum() / counts.sum()) / (counts + 0.05)
             if not self._is_white and len(power) > 3:  # a band that a few patterns fill says less
                 effective = np.minimum(counts, 2 * mean**2 / (power.var(axis=0, ddof=1) + 1e-300))
-        shrinkage = learn_shrinkage(spectrum.power(values) / counts, effective, noise)
+        evidence = spectrum.power(values) / counts, effective, noise
         self.noise = np.exp(spectrum.at_nodes(np.log(noise)))
-        self.signal = self.noise * np.exp(spectrum.at_nodes(shrinkage))
+        self.signal = self.feared = self.noise * np.exp(
+            spectrum.at_nodes(learn_shrinkage(*evidence))
+        )
+        if not self._is_white:
+            self.signal = self.noise * np.exp(spectrum.at_nodes(learn_shrinkage(*evidence, 0)))
+            self.feared = np.maximum(self.feared, self.signal)
 
 
 @one_thread()
-def learn_shrinkage(power: Floats, counts: Floats, noise: Floats) -> Floats:
+def learn_shrinkage(power: Floats, counts: Floats, noise: Floats, cautious: int = 2) -> Floats:
     """Return (m, bands) the logit of the posterior mean of signal / (signal + noise).
 
     power is (m, bands), per eigenvector. The log signal is a random walk over the bands, so the
     forward-backward algorithm gives its posterior. Successive axes share one if evidence allows.
+
+    The lowest bands hold too few values to show that a map is absent, so a prior that allowed ever
+    smaller ones would be sure of zero. In that many cautious bands it falls with the signal
+    (Gelman, 2006).
     """
     found, start = np.empty(power.shape), 0
-    alone = [_band_posterior(row, counts, noise) for row in power]
+    posterior = partial(_band_posterior, noise=noise, cautious=cautious)
+    alone = [posterior(row, counts) for row in power]
     best, evidence = alone[0]
     for axis in range(1, len(power) + 1):
         if axis < len(power):
             rows = power[start : axis + 1]
-            joined, together = _band_posterior(rows.mean(axis=0), len(rows) * counts, noise)
+            joined, together = posterior(rows.mean(axis=0), len(rows) * counts)
             if together > evidence + alone[axis][1]:
                 best, evidence = joined, together
                 continue
@@ -187,16 +200,16 @@ def learn_shrinkage(power: Floats, counts: Floats, noise: Floats) -> Floats:
     return found
 
 
-def _band_posterior(power: Floats, counts: Floats, noise: Floats) -> tuple[Floats, float]:
+def _band_posterior(
+    power: Floats, counts: Floats, noise: Floats, cautious: int
+) -> tuple[Floats, float]:
     """Return the (bands,) logits, and the log marginal likelihood in Whittle's form."""
     signal = np.exp(_LEVELS + np.average(np.log(noise), weights=counts))
     count = np.searchsorted(signal, 1e3 * np.maximum(power, noise).max())  # the rest are ruled out
     signal, transitions = signal[:count], _TRANSITIONS[..., :count, :count].copy()
     totals = signal + noise[:, None]
     logs = -counts[:, None] / 2 * (np.log(totals) + power[:, None] / totals)
-    # The lowest bands hold too few values to show that a map is absent, so a prior that allowed
-    # ever smaller ones would be sure of zero. There it falls with the signal (Gelman, 2006).
-    logs[:2] += np.log(signal / totals[:2])
+    logs[:cautious] += np.log(signal / totals[:cautious])
     likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
     forward, evidences = np.empty((len(power), len(_STEPS), len(signal))), np.zeros(len(_STEPS))
     belief = 1 / (1 + (np.log(signal / noise[0]) - 1) ** 2 / 48) ** 2

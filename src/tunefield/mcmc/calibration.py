@@ -76,7 +76,9 @@ def stationary_part(posterior: StationaryField, noise: Noise, plan: Plan) -> Par
     frame, (m, n_cells) = posterior.frame, posterior.mean.shape
     mean = np.einsum("jk,kc->cj", frame.basis, posterior.mean, order="C")
     part = Part(mean, np.zeros((n_cells, m, m)), basis=frame.basis)
-    kinds = np.unique(posterior.signal, axis=0, return_inverse=True)[1]
+    kinds = np.unique(np.hstack([posterior.signal, posterior.feared]), axis=0, return_inverse=True)[
+        1
+    ]
     cost = n_cells * (kinds.max() + 1) * (1 if posterior.excess is None else 4)
     count = int(np.clip(_PROBE_VALUES // cost, 8, _MOST_PROBES) * plan.effort.probes)
     sd = np.divide(1, np.sqrt(frame.precision), out=np.zeros(n_cells), where=frame.precision > 0)
