@@ -8,6 +8,9 @@ project(
 
 py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
+if cc.get_argument_syntax() == 'msvc'
+  error('The kernels are GNU C. On Windows, build with MinGW-w64: see docs/install.md.')
+endif
 cython = find_program('cython')
 openmp = dependency('openmp', required: get_option('openmp'))
 libraries = [openmp, dependency('threads'), cc.find_library('m', required: false)]
@@ -16,11 +19,22 @@ libraries = [openmp, dependency('threads'), cc.find_library('m', required: false
 c_args = cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast', '-fopenmp-simd',
 )
-if cc.links('''
-  __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-  int twice(int x) { return 2 * x; }
-  int main(void) { return twice(0); }''', name: 'run-time choice of vector instructions')
-  c_args += '-DTF_HAVE_CLONES'
+
+# Vector instructions are chosen at load time. GCC before 12 and clang before 18 cannot test for a
+# level of x86-64, so they test for single features. Those clangs do accept levels in target_clones,
+# but never choose them, which is why the probe also asks for one by name.
+probe = '''
+  __attribute__((target_clones("@0@", "@1@", "default"))) static int twice(int x) { return 2 * x; }
+  int main(void) { return twice(__builtin_cpu_supports("@2@")); }'''
+if cc.links(probe.format('arch=x86-64-v4', 'arch=x86-64-v3', 'x86-64-v3'), name: 'clones by level')
+  c_args += '-DTF_CLONE_LEVELS'
+elif cc.links(probe.format('avx512f', 'avx2', 'avx2'), name: 'clones by feature')
+  c_args += '-DTF_CLONE_FEATURES'
+endif
+
+if host_machine.system() == 'windows'
+  # Python does not search PATH for MinGW's own libraries, so each module carries what it needs.
+  add_project_link_arguments('-static', language: 'c')
 endif
 
 checked = get_option('checked') ? 'True' : 'False'

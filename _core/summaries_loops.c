@@ -103,11 +103,16 @@ void tf_add_noise(const double *cell_variances, double noise_variance, ptrdiff_t
                                   variance_mean, block));
 }
 
-TF_VECTORIZED void tf_store_draw(const double *draw, const double *centre, const double *scales,
-                                 ptrdiff_t n_coefficients, ptrdiff_t n_cells, float *out) {
+TF_VECTORIZED static void store_draw(const double *draw, const double *centre, const double *scales,
+                                     ptrdiff_t n_coefficients, ptrdiff_t n_cells, float *out) {
     for (ptrdiff_t j = 0; j < n_coefficients; j++) {
         TF_SIMD
         for (ptrdiff_t at = j * n_cells; at < (j + 1) * n_cells; at++)
             out[at] = (float)((draw[at] - centre[at]) * scales[j]);
     }
+}
+
+void tf_store_draw(const double *draw, const double *centre, const double *scales,
+                   ptrdiff_t n_coefficients, ptrdiff_t n_cells, float *out) {
+    store_draw(draw, centre, scales, n_coefficients, n_cells, out);
 }

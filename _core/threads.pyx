@@ -4,7 +4,6 @@ cdef extern from * nogil:
     """
     #ifdef _OPENMP
     #include <omp.h>
-    #include <pthread.h>
     #define TF_MOST_THREADS omp_get_max_threads()
     #define TF_HAS_OPENMP 1
     static int tf_swap_levels(int levels) {
@@ -12,7 +11,8 @@ cdef extern from * nogil:
         omp_set_max_active_levels(levels);
         return before;
     }
-    #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 9
+    #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 9 && !defined(_WIN32)
+    #include <pthread.h>
     /* GNU's pool of threads does not survive a fork: the child would wait on it for ever. */
     static void tf_release_pool(void) { omp_pause_resource_all(omp_pause_soft); }
     #define TF_GUARD_FORKS() pthread_atfork(tf_release_pool, NULL, NULL)

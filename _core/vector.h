@@ -5,9 +5,12 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Marks a function to be compiled for AVX-512, AVX2 and any CPU. The loader picks one. */
-#ifdef TF_HAVE_CLONES
+/* Marks a function to be compiled for AVX-512, AVX2 and any CPU. The loader picks one. The
+ * function must be static, since clang 14 exports no symbol under its plain name. */
+#if defined(TF_CLONE_LEVELS)
 #define TF_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#elif defined(TF_CLONE_FEATURES)
+#define TF_VECTORIZED __attribute__((target_clones("avx512f", "avx2", "default")))
 #else
 #define TF_VECTORIZED
 #endif
