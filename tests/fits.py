@@ -77,9 +77,9 @@ def ctrl_c_at(iteration):
             _thread.interrupt_main()
             assert stops[0].wait(60)
 
-    def noting(work, stop):
+    def noting(work, stop, *report):
         stops.append(stop)
-        shielded(work, stop)
+        return shielded(work, stop, *report)
 
     # A job that a shell starts in the background ignores the signal.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)

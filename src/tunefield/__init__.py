@@ -16,6 +16,11 @@ from tunefield.rates.mapping import rate_maps
 from tunefield.rates.result import RateMaps
 
 if TYPE_CHECKING:  # for editors and type checkers, which do not follow __getattr__
+    from tunefield import baselines as baselines
+    from tunefield import batch as batch
+    from tunefield import plot as plot
+    from tunefield import report as report
+    from tunefield import tuning as tuning
     from tunefield.batch import fit_many
 
 __all__ = [
@@ -40,10 +45,18 @@ __all__ = [
     "simulate",
 ]
 
+# These load on first use. They are not in __all__, where `import *` would need every extra.
+_LAZY_MODULES = "baselines", "batch", "plot", "report", "tuning"
 
-def __getattr__(name: str) -> Any:
-    if name == "fit_many":
-        return import_module("tunefield.batch").fit_many
-    if name in ("baselines", "plot", "report", "tuning"):
-        return import_module(f"tunefield.{name}")
-    raise AttributeError(f"module 'tunefield' has no attribute {name!r}")
+if not TYPE_CHECKING:  # or a misspelt name would pass as Any
+
+    def __getattr__(name: str) -> Any:
+        if name == "fit_many":
+            return import_module("tunefield.batch").fit_many
+        if name in _LAZY_MODULES:
+            return import_module(f"tunefield.{name}")
+        raise AttributeError(f"module 'tunefield' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_LAZY_MODULES})

@@ -1,5 +1,6 @@
 """tf.fit: check the input, choose a model, and sample its posterior."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from tunefield._util.arrays import Seed, one_of, real_number
 from tunefield._util.files import StrPath, check_destination
+from tunefield._util.labelled import axis_labels
 from tunefield.comparison.choice import choose_model
 from tunefield.components import registry
 from tunefield.data.observations import check_observations
@@ -16,6 +18,7 @@ from tunefield.graphs.graph import Graph, check_graph
 from tunefield.mcmc.checkpoint import Checkpoint
 from tunefield.mcmc.plan import plan_run, require_room
 from tunefield.mcmc.stacking import Stack, Workspace
+from tunefield.mcmc.warm_start import check_start
 from tunefield.model import Model
 from tunefield.noise.screening import screen
 from tunefield.posterior.checks import review, review_counts
@@ -41,7 +44,8 @@ def fit(
     threads: int | None = None,
     rng: Seed = None,
     keep: Any = None,
-    progress: bool | None = None,
+    start: Fit | None = None,
+    progress: bool | Callable[[str, int, int], object] | None = None,
     checkpoint: StrPath | None = None,
     checkpoint_seconds: float = 60.0,
 ) -> Fit:
@@ -53,9 +57,10 @@ def fit(
     Parameters
     ----------
     responses
-        (cells, trials), NaN where missing, or a list with one array per cell.
+        (cells, trials), NaN where missing, or a list with one array per cell. The labels of a
+        DataFrame's or DataArray's rows become `cell_ids`.
     design
-        A `Design`, a (trials, m) array, or one array per cell.
+        A `Design`, a (trials, m) array, or one array per cell. Labelled columns keep their names.
     graph
         Which cells are neighbours. See `tf.graphs`.
     nuisance
@@ -86,8 +91,13 @@ def fit(
     keep
         The cells whose every draw goes in `trace["coefficients"]`: numbers, a slice, a flag per
         cell, or "all". By default, none.
+    start
+        An earlier fit of the same cells and columns, from whose draws the chains begin. To save
+        time, also give its model and a shorter warmup.
     progress
         Whether to show a bar. By default only a long fit does, on a terminal or in a notebook.
+        Or a function of (stage, done, total), which is called on this thread up to ten times a
+        second. It may raise KeyboardInterrupt, to stop as Ctrl-C does.
     checkpoint
         A file in which to save the run as it goes. The same call resumes from it, and a call with
         more draws extends it.
@@ -121,8 +131,8 @@ def fit(
     if not isinstance(model, Model) and not (isinstance(model, str) and model == "auto"):
         raise InputError(f'model must be a tf.Model or "auto", not {model!r}.')
     one_of(solver, "solver", ("auto", "cholesky", "sweep", "cg"))
-    if progress is not None and not isinstance(progress, bool | np.bool_):
-        raise InputError(f"progress must be True, False or None, not {progress!r}.")
+    if not (progress is None or callable(progress) or isinstance(progress, bool | np.bool_)):
+        raise InputError(f"progress must be True, False, None or a function, not {progress!r}.")
     seconds = real_number(checkpoint_seconds, "checkpoint_seconds", minimum=0)
     path = None if checkpoint is None else check_destination(checkpoint, "checkpoint")
     observations = check_observations(
@@ -138,6 +148,11 @@ def fit(
     lengths = {"draws": draws, "warmup": warmup, "chains": chains}
     plan = plan_run(observations, effort=effort, keep=keep, threads=threads, rng=rng, **lengths)
     require_room(observations, graph, plan)
+    cell_ids = axis_labels(responses, 0)
+    cell_ids = cell_ids if len(cell_ids or ()) == graph.n_cells else None  # or they name trials
+    if start is not None:
+        check_start(start, observations, cell_ids)
+        plan = replace(plan, start=start)
 
     saved, metadata = None, {}
     chosen_model: Model | str = model
@@ -148,13 +163,15 @@ def fit(
         chosen_model, chosen_solver = saved.model, saved.solver
     space = Workspace(observations, graph, plan.threads)
     if not isinstance(chosen_model, Model):
+        if callable(progress):
+            progress("choosing", 0, 0)
         chosen_model, metadata["choice"] = choose_model(space, plan.keys[0], plan.effort)
     if saved is not None:
         saved.choose(chosen_model)
 
     stack = Stack(space, chosen_model, chosen_solver)
     result = stack.fit(plan.for_model(chosen_model), progress, saved)
-    result.metadata.update(metadata)
+    result.metadata.update(metadata | ({"cell_ids": cell_ids} if cell_ids else {}))
     diagnostics = _reviewed(result, stack)
     announce(diagnostics.warnings[len(observations.cautions) :])
     return replace(result, diagnostics=diagnostics)

@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import tunefield as tf
 from tunefield.estimator import TuningRegressor
@@ -44,3 +47,46 @@ def test_misuse_is_explained():
         regressor().predict(X)
     with pytest.raises(tf.InputError, match="trials come first"):
         regressor().fit(X, Y.T)
+
+
+@parametrize_with_checks([regressor().set_params(graph=tf.graphs.chain, draws=20, warmup=20)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_a_search_sets_the_fields_of_the_model():
+    search = GridSearchCV(regressor(draws=30, warmup=30), {"model__smoothing": [0, 3, 1e4]}, cv=2)
+    assert search.fit(X, Y).best_estimator_.posterior_.model == tf.Model(smoothing=3)
+    with pytest.raises(tf.InputError, match=r"needs model=tf\.Model"):
+        regressor(model="auto").set_params(model__edge="student")
+    with pytest.raises(tf.InputError, match="no field 'edges'"):
+        regressor().set_params(model__edges="student")
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+def test_the_sd_is_that_of_the_posterior_draws(likelihood):
+    counts = np.random.default_rng(0).poisson(3 * np.exp(X @ SIM.truth.T / 2))
+    fitted = regressor(model=tf.Model(likelihood=likelihood), draws=1000).fit(X + 1, counts)
+    draws = fitted.posterior_.draws(nuisance=True) @ np.column_stack([X[:3], np.ones(3)]).T
+    expected = (np.exp(draws) if likelihood == "poisson" else draws).std(axis=0).T
+    np.testing.assert_allclose(fitted.predict(X[:3], return_std=True)[1], expected, rtol=0.15)
+
+
+def test_names_and_groups_reach_the_fit_through_a_search():
+    design = pd.DataFrame(X, columns=["cos", "sin"])
+    responses, runs = pd.DataFrame(Y).add_prefix("roi"), np.arange(len(X)) % 4
+    with sklearn.config_context(enable_metadata_routing=True):
+        asking = regressor(draws=20, warmup=5).set_fit_request(groups=True)
+        search = GridSearchCV(asking, {"model__edge": ["laplace"]}, cv=GroupKFold(2))
+        fitted = search.fit(design, responses, groups=runs).best_estimator_
+    assert fitted.posterior_.design.names == tuple(fitted.feature_names_in_) == ("cos", "sin")
+    assert fitted.posterior_.cell_ids[7] == "roi7"
+    np.testing.assert_array_equal(fitted.posterior_.design.groups, runs)
+    with pytest.raises(ValueError, match="same order"):
+        fitted.predict(design[["sin", "cos"]])
+
+
+def test_missing_responses_are_not_scored():
+    fitted, holed = regressor(draws=20).fit(X, Y), Y.copy()
+    holed[:5] = np.nan
+    assert fitted.score(X, holed) == pytest.approx(fitted.score(X[5:], Y[5:]))

@@ -1,6 +1,10 @@
+import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import tunefield as tf
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -18,3 +22,20 @@ def test_every_kernel_has_a_stub_that_matches_it(tmp_path):
     command = [sys.executable, "-m", "mypy.stubtest", *options, *modules]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_lazy_modules_are_listed_and_known_to_type_checkers():
+    tree = ast.parse(Path(tf.__file__).read_text(encoding="utf-8"))
+    guarded = next(node for node in tree.body if isinstance(node, ast.If))
+    typed = {alias.asname for node in guarded.body for alias in node.names} - {None}
+    assert typed == set(tf._LAZY_MODULES) <= set(dir(tf))
+    assert all(getattr(tf, name).__name__ == f"tunefield.{name}" for name in typed)
+
+
+def test_vectorized_functions_are_static():
+    """Or a build by clang 14 links, and then fails on import."""
+    sources = ROOT.glob("_core/*_loops.c")
+    words = [
+        w for file in sources for w in re.findall(r"TF_VECTORIZED (\w+)", file.read_text("utf-8"))
+    ]
+    assert set(words) == {"static"}

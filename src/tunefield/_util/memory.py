@@ -1,12 +1,10 @@
 """Refuse work that will not fit in memory, before it starts."""
 
 import os
-from pathlib import Path
+import sys
 
+from tunefield._util.control_groups import memory_quota
 from tunefield.errors import MemoryLimitError
-
-_CONTROL_GROUPS = Path("/sys/fs/cgroup")
-_OWN_GROUPS = Path("/proc/self/cgroup")
 
 _TRIFLE = 1e6  # bytes, which are not worth reading the limits for
 _n_sharing = 1  # the batch workers on this machine, if this process is one
@@ -25,21 +23,9 @@ def share_memory(n_processes: int) -> None:
     _n_sharing = n_processes
 
 
-def _limit_files() -> list[Path]:
-    """Return where a container or a Slurm job states its limit: in its group or one above."""
-    try:
-        groups = {Path(line.split(":/", 1)[-1]) for line in _OWN_GROUPS.read_text().splitlines()}
-    except OSError:
-        groups = set()
-    groups |= {Path(), *(parent for group in groups for parent in group.parents)}
-    return [_CONTROL_GROUPS / group / "memory.max" for group in groups] + [
-        _CONTROL_GROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups
-    ]
-
-
 def memory_limit() -> float:
     """Return the bytes that this process may use: the machine's, container's or ulimit's."""
-    limits = [float("inf")]
+    limits = [memory_quota()]
     if hasattr(os, "sysconf"):
         import resource
 
@@ -47,11 +33,12 @@ def memory_limit() -> float:
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space > 0:
             limits.append(address_space)
-    for path in _limit_files():
-        try:
-            limits.append(int(path.read_text()))
-        except (OSError, ValueError):  # no container, or the word "max"
-            continue
+    elif sys.platform == "win32":
+        import ctypes
+
+        kilobytes = ctypes.c_ulonglong()
+        if ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes)):
+            limits.append(1024 * kilobytes.value)
     return min(limits)
 
 

@@ -1,21 +1,26 @@
 """How many threads to use, and work that runs side by side on them."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from tunefield._core.threads import HAS_OPENMP, most_threads
 from tunefield._util.arrays import whole_number
+from tunefield._util.control_groups import cpu_quota
+
+_quota = cache(cpu_quota)  # reading it takes longer than a small step
 
 
 def resolve_threads(threads: int | None) -> int:
     """Return the threads to use. None is every core allowed; more would only slow them."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = math.ceil(min(cores or 1, _quota()))
     if threads is None:
-        threads = most_threads() if HAS_OPENMP else cores or 1
-    return min(whole_number(threads, "threads", minimum=1), max(cores or 1, 2))
+        return min(most_threads(), cores) if HAS_OPENMP else cores
+    return min(whole_number(threads, "threads", minimum=1), max(cores, 2))
 
 
 class Task(threading.Thread):
@@ -34,9 +39,9 @@ class Task(threading.Thread):
         finally:
             self.done.set()
 
-    def wait(self) -> None:
+    def wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
         while not self.done.wait(0.1):  # an endless wait can miss an interrupt
-            pass
+            meanwhile()
         self.join()
 
     def finish(self) -> None:

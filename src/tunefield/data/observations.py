@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, Indices, finite_array, numeric_array
+from tunefield._util.labelled import column_labels, is_reordered
 from tunefield._util.linalg import of_cells
 from tunefield._util.memory import require_memory
 from tunefield.designs.design import Design
@@ -112,6 +113,7 @@ def check_observations(
     matrix = _match_columns(matrix, design_lengths, "design", values, lengths)
     _check_size(max(matrix.max(), -matrix.min()), "design")
     cautions = _question_padding(matrix) if lengths is not None and matrix.ndim == 2 else ()
+    cautions += _question_order(responses, design=design, nuisance=nuisance)
     n_trials = values.shape[1]
     others = np.empty((n_trials, 0))
     if nuisance is not None:
@@ -121,9 +123,10 @@ def check_observations(
 
     # A Design checks the labels, even where it cannot hold the columns.
     is_shared = matrix.ndim == others.ndim == 2
-    named = (
-        design if isinstance(design, Design) else Design(matrix if is_shared else np.ones(n_trials))
-    )
+    named = design
+    if not isinstance(design, Design):
+        names = column_labels(design) if is_shared else ()
+        named = Design(matrix if is_shared else np.ones(n_trials), names=names)
     keeps_names = named.nuisance is not None and np.array_equal(named.nuisance, others)
     if "baseline" in named.nuisance_names and not keeps_names:
         cautions += _question_baseline(named, others)
@@ -310,6 +313,19 @@ def _question_padding(design: Floats) -> tuple[Caution, ...]:
         )
         return (Caution(text, "unequal-trials"),)
     return ()
+
+
+def _question_order(responses: Any, **columns: Any) -> tuple[Caution, ...]:
+    """Warn if labels say that trials are in another order than that in which they are matched."""
+    return tuple(
+        Caution(
+            f"responses and {name} label the same trials in different orders, but trials are "
+            f"matched by position. Put the rows of {name} in the order of the responses.",
+            "labels-differ",
+        )
+        for name, values in columns.items()
+        if getattr(values, "ndim", 3) < 3 and is_reordered(responses, -1, values, 0)
+    )
 
 
 def _question_baseline(design: Design, nuisance: Floats) -> tuple[Caution, ...]:

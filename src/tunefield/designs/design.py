@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array, real_number
+from tunefield._util.labelled import column_labels
 from tunefield.designs.bases import Basis, describe_basis, restore_basis
 from tunefield.errors import InputError
 
@@ -30,7 +31,7 @@ class Design:
     groups
         (trials,) or None, the repeat or run.
     names
-        One per column of matrix.
+        One per column of matrix. By default, the labels of a DataFrame or DataArray.
     nuisance_names
         One per column of nuisance. Curves and selectivity use the columns named "baseline", the
         mean response to the stimuli, and "blank", the response to none.
@@ -56,6 +57,7 @@ class Design:
 
     def __post_init__(self) -> None:
         store = partial(object.__setattr__, self)
+        names = self.names if len(self.names) else column_labels(self.matrix)
         store("matrix", _columns(self.matrix, "matrix"))
         if 0 in self.matrix.shape:
             raise InputError(f"The design has shape {self.matrix.shape}: it is empty.")
@@ -72,7 +74,7 @@ class Design:
                     f"Give one row of {name} per trial."
                 )
         n_nuisance = 0 if self.nuisance is None else self.nuisance.shape[1]
-        store("names", column_names(self.names, self.matrix.shape[1]))
+        store("names", column_names(names, self.matrix.shape[1]))
         store("nuisance_names", column_names(self.nuisance_names, n_nuisance, "nuisance"))
         if self.period is not None:
             store("period", real_number(self.period, "period", minimum=0, strict=True))

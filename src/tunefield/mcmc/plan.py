@@ -18,6 +18,7 @@ from tunefield.mcmc.problem import Problem
 from tunefield.mcmc.summaries import N_WATCHED, joint_capacity
 from tunefield.model import Model
 from tunefield.posterior.diagnostics import Limits
+from tunefield.posterior.fit import Fit
 
 _SMALL = 20_000  # coefficients in all, up to which a run is cheap
 
@@ -99,6 +100,8 @@ class Plan:
         Whether the map takes its effort's settings for large ones.
     is_measured
         Whether the model measures its noise.
+    start
+        An earlier fit that the chains begin from, or None.
     """
 
     draws: int | None
@@ -113,6 +116,7 @@ class Plan:
     asked_warmup: int | None
     is_large: bool
     is_measured: bool = False
+    start: Fit | None = None
 
     @property
     def chains(self) -> int:

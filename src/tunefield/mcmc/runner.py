@@ -20,6 +20,7 @@ from tunefield.mcmc.plan import Plan, plan_run, require_room
 from tunefield.mcmc.pooling import Snapshots, joint_fields, pool
 from tunefield.mcmc.problem import Problem
 from tunefield.mcmc.summaries import Summaries, joint_capacity, traced_indices
+from tunefield.mcmc.warm_start import warm_up_from
 from tunefield.posterior.diagnostics import Diagnostics, diagnose
 from tunefield.posterior.fit import Fit
 
@@ -30,7 +31,7 @@ _LEAST_PARALLEL_SECONDS = 5e-4  # unless its kernels take this long over the tri
 _LEAST_SHARED_VALUES = 100_000  # from it on, threads within one chain pay too
 
 
-Progress = bool | None
+Progress = bool | Callable[[str, int, int], object] | None
 
 
 @dataclass(eq=False)
@@ -63,7 +64,9 @@ def run_members(
 ) -> Outcome:
     """Sample the members of a stack. Ctrl-C gives the draws so far, or is raised without any."""
     run = _Run(problems, weights, plan, checkpoint)
-    shielded(partial(run.sample, progress), run.stop)
+    bar, report = (False, progress) if callable(progress) else (progress, lambda *_: None)
+    if shielded(partial(run.sample, bar), run.stop, lambda: report(*run.status)):
+        run.finished = False  # even if the draws are complete, so that the caller stops too
     return run.outcome()
 
 
@@ -89,17 +92,22 @@ def share_threads(problem: Problem, plan: Plan) -> tuple[int, int]:
     return at_once, plan.threads // at_once
 
 
-def shielded(work: Callable[[], None], stop: threading.Event) -> None:
-    """Do work on another thread, and turn Ctrl-C into a request to stop.
+def shielded(
+    work: Callable[[], None], stop: threading.Event, report: Callable[[], Any] = lambda: None
+) -> bool:
+    """Do work on another thread, turn Ctrl-C into a request to stop, and return whether one came.
 
     Python interrupts only the main thread, so no signal handler is needed to keep a step from
-    being torn in half. A second Ctrl-C is raised as usual.
+    being torn in half. A second Ctrl-C is raised as usual. This thread reports meanwhile.
     """
-    task = Task(work)
+    task, is_interrupted = Task(work), False
     try:
         task.start()
-        task.wait()
+        task.wait(report)
+        if task.error is None:
+            report()
     except KeyboardInterrupt:
+        is_interrupted = True
         if task.ident is None:
             raise
     finally:
@@ -107,6 +115,7 @@ def shielded(work: Callable[[], None], stop: threading.Event) -> None:
         if task.ident is not None:
             task.wait()
     task.finish()
+    return is_interrupted
 
 
 class _Run:
@@ -126,13 +135,19 @@ class _Run:
         self.n_watched: list[int] = []
         self.chains: list[Chain] = []
         self.summaries: list[Summaries] = []
-        self.iteration = 0
+        self.iteration, self.end = 0, plan.warmup + plan.first_draws
         self.finished = False
         self.diagnostics: Diagnostics | None = None
 
     @property
     def n_draws(self) -> int:
         return max(self.iteration - self.plan.warmup, 0)
+
+    @property
+    def status(self) -> tuple[str, int, int]:
+        """The stage, and each chain's iterations so far and in all."""
+        done = self.iteration
+        return "warmup" if done <= self.plan.warmup else "sampling", done, max(self.end, done)
 
     def sample(self, progress: bool | None) -> None:
         self._start()
@@ -165,6 +180,8 @@ class _Run:
             for key in plan.keys ^ np.uint64(number):
                 self.chains.append(Chain(problem, key, threads=self.threads))
                 self.summaries.append(Summaries(problem, self.chains[-1], indices, capacity))
+            if plan.start is not None:
+                warm_up_from(plan.start, self.chains[-plan.chains :])
         if self.checkpoint is not None:
             self.iteration = self.checkpoint.start(self.problems, self.chains, self.summaries)
 
@@ -173,6 +190,7 @@ class _Run:
         for summaries in self.summaries:
             summaries.reserve(target)
         end, length, checkpoint = self.plan.warmup + target, 1, self.checkpoint
+        self.end = end
         seconds = _ROUND_SECONDS if checkpoint is None else min(_ROUND_SECONDS, checkpoint.seconds)
         while self.iteration < end and not self.stop.is_set():
             iterations = range(self.iteration, min(self.iteration + length, end))

@@ -11,6 +11,7 @@ from tunefield._util.arrays import Floats
 from tunefield._util.linalg import inverse
 from tunefield.mcmc.chain import Chain
 from tunefield.mcmc.problem import Problem
+from tunefield.posterior.contents import joint_slot
 
 N_WATCHED = 48  # coefficients whose draws the diagnostics judge
 _JOINT_VALUES = 2**24  # 67 MB
@@ -31,17 +32,6 @@ def joint_capacity(n_values: int, n_chains: int) -> int:
 def has_quantiles(n_values: int) -> bool:
     """Return whether a map is small enough to keep the draws that quantiles need."""
     return _JOINT_VALUES // n_values >= _LEAST_JOINT_DRAWS
-
-
-def joint_slot(number: int, capacity: int) -> int | None:
-    """Return the slot for a chain's draw, numbered from 0, or None if it is thinned out.
-
-    Once the slots are full only every second draw is kept, later every fourth, and so on. The
-    capacity is odd, so each lands on a draw that the new spacing drops: nothing is moved, the
-    slots stay full, and what they hold depends on the number of draws alone.
-    """
-    spacing = 1 << (number // capacity).bit_length()
-    return None if number % spacing else number % capacity
 
 
 def traced_indices(problem: Problem, keep: NDArray[np.intp]) -> tuple[NDArray[np.intp], int]:

@@ -73,6 +73,17 @@ class Contents:
         return "moments" if self._scores is None else "quantiles"
 
 
+def joint_slot(number: int, capacity: int) -> int | None:
+    """Return the slot for a chain's draw, numbered from 0, or None if it is thinned out.
+
+    Once the slots are full only every second draw is kept, later every fourth, and so on. The
+    capacity is odd, so each lands on a draw that the new spacing drops: nothing is moved, the
+    slots stay full, and what they hold depends on the number of draws alone.
+    """
+    spacing = 1 << (number // capacity).bit_length()
+    return None if number % spacing else number % capacity
+
+
 def standard_deviations(covariance: Floats) -> Floats:
     """Return the (cells, m) roots of the diagonals, which rounding may have left below zero."""
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))

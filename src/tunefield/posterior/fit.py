@@ -11,7 +11,7 @@ from tunefield._util.arrays import Floats, cell_numbers, whole_number
 from tunefield._util.files import StrPath
 from tunefield._util.linalg import chunks
 from tunefield.errors import InputError
-from tunefield.posterior import dataset, labels, prediction, storage
+from tunefield.posterior import dataset, inference_data, labels, prediction, storage
 from tunefield.posterior.contents import FEW_SCORES_UNIT, Contents
 from tunefield.posterior.intervals import quantiles, tail_probabilities
 
@@ -46,7 +46,7 @@ class Fit(Contents):
     diagnostics
         `converged`, `warnings`, `rhat` and `ess`.
     stopped_early
-        Whether the run was interrupted before it had all its draws.
+        Whether the run was interrupted. It may then have fewer draws than were asked for.
     model
         The model, as given or as chosen.
     solver
@@ -179,6 +179,20 @@ class Fit(Contents):
         `cell` counts from 0. Beside it are `cell_id`, as in `cells.csv`, and the positions.
         """
         return dataset.to_xarray(self)
+
+    def to_arviz(self, cells: Any = None) -> Any:
+        """Return the draws as ArviZ takes them: an InferenceData, or from ArviZ 1 a DataTree.
+
+        Its `posterior` has `coefficients`, labelled by cell id and name, and each number that was
+        sampled. Fixed numbers are in `constant_data`. Unless all the cells were given to `tf.fit`
+        as keep, the draws may be thinned, and `draw` says which are left.
+
+        Parameters
+        ----------
+        cells
+            Cell numbers, a slice or a flag per cell. By default the kept cells, or else all.
+        """
+        return inference_data.to_arviz(self, cells)
 
 
 def _spread(count: int, size: int | None) -> NDArray[np.intp]:

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array
+from tunefield._util.labelled import column_labels
 from tunefield._util.linalg import chunks, lower_factors
 from tunefield._util.memory import require_memory
 from tunefield.components import registry
 from tunefield.designs import Design
 from tunefield.errors import InputError
-from tunefield.posterior.contents import Contents
+from tunefield.posterior.contents import Contents, coefficient_names
 
 _DRAWS = 500
 _NORMAL_PAIRS = 64
@@ -26,6 +27,8 @@ def predict(fit: Contents, design: Any, nuisance: Any) -> Floats:
         if nuisance is None and design.nuisance is not None and n_given:
             nuisance = _matching_columns(fit, design.nuisance, design, n_given)
         design = design.matrix
+    elif sorted(labels := column_labels(design)) == sorted(names := coefficient_names(fit)):
+        design = finite_array(design, "design")[..., [labels.index(name) for name in names]]
     blocks = [_rows(fit.mean, design, "design")]
     n_cells, n_trials = len(fit.mean), blocks[0].shape[-2]
     task = f"Predicting {n_trials:,} trials of {n_cells:,} cells"

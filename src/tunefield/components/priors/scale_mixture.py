@@ -115,6 +115,7 @@ class Prior(Component, Block):
         self.jump_scale = 1.0  # the t at which the jumps were measured
         self.history: list[float] = []  # of log λ, under EM
         self.stretches = False
+        self.anneals = True
         self._weights_smoothing = 1.0  # the λ that drew the weights
         self._mean = np.zeros(len(conditional.term.score))
         self._cost = 0.0
@@ -181,7 +182,7 @@ class Prior(Component, Block):
     def anneal(self, iteration: int) -> None:
         """Raise a fixed λ gradually in warm-up. At once, a heavy tail would freeze in noise."""
         target = self.settings.smoothing
-        if self.settings.model.noise == "measured" and isinstance(target, float):
+        if self.anneals and self.settings.model.noise == "measured" and isinstance(target, float):
             start = min(self.settings.unit, target)
             self.smoothing = target * (start / (target or 1)) ** max(1 - iteration / _ANNEALING, 0)
 
