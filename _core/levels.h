@@ -52,6 +52,10 @@ TF_INLINE void tf_sum_neighbours(const tf_level *level, ptrdiff_t block, const d
 void tf_relax(const tf_level *level, double *values, const double *alphas, double noise_sd,
               int backward, tf_keys *keys);
 
+/* The same forwards, for a diagonal gram. It returns the new values' misfit to least squares. */
+double tf_relax_and_measure(const tf_level *level, double *values, const double *alphas,
+                            double noise_sd, tf_keys *keys, double *partials);
+
 /* out = h - P·values; or else P·values, and it returns values·out. partials is (blocks,). */
 double tf_apply(const tf_level *level, const double *values, int residual, double *out,
                 double *partials);

@@ -10,6 +10,9 @@ from tunefield._core.typedefs cimport index_t, real_t
 cdef extern from "levels.h" nogil:
     Py_ssize_t tf_scratch_size(Py_ssize_t m)
     void tf_relax(const tf_level *, real_t *, const real_t *, real_t, int, tf_keys *)
+    real_t tf_relax_and_measure(
+        const tf_level *, real_t *, const real_t *, real_t, tf_keys *, real_t *
+    )
     real_t tf_apply(const tf_level *, const real_t *, int, real_t *, real_t *)
     void tf_degrees(const tf_level *, real_t *)
     void tf_perturb(const tf_level *, real_t, tf_key, real_t *)
@@ -56,6 +59,17 @@ cdef class Level:
         """Draw each cell of values (m, cells) from its conditional, over-relaxed by alphas (m,)."""
         with nogil:
             self.sweep(real_rows(values), reals(alphas), noise_sd, False, &keys.state)
+
+    def relax_and_measure(
+        self, real_t[:, ::1] values, const real_t[::1] alphas, real_t noise_sd, Keys keys
+    ):
+        """Relax, and return the new values' misfit to least squares. The gram must be diagonal."""
+        cdef real_t misfit
+        with nogil:
+            misfit = tf_relax_and_measure(
+                &self.level, real_rows(values), reals(alphas), noise_sd, &keys.state, self.partials
+            )
+        return misfit
 
     def residual(self, const real_t[:, ::1] values, real_t[:, ::1] out):
         """Overwrite out with h - P·values."""

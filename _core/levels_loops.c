@@ -157,6 +157,35 @@ void tf_relax(const tf_level *level, double *values, const double *alphas, doubl
                   relax_block(level, block, values, alphas, noise_sd, key, thread));
 }
 
+/* A block's misfit, taken while the sweep still has its values and scores in cache. */
+TF_VECTORIZED static double misfit_block(const tf_level *level, ptrdiff_t block,
+                                         const double *values) {
+    const tf_term *term = &level->term;
+    const block_view view = open_block(level, block, 0);
+    double squares[TF_BLOCK] = {0};
+    for (int k = 0; k < term->m; k++) {
+        const double *restrict value = values + k * term->n_cells + view.first, gram = term->gram[k];
+        const double *restrict score = term->score + k * term->n_cells + view.first;
+        const double inverse = gram > 0 ? 1 / gram : 0;
+        TF_SIMD
+        for (int i = 0; i < view.size; i++) {
+            double gap = value[i] - inverse * score[i];
+            squares[i] += view.weight[i] * gram * gap * gap;
+        }
+    }
+    return tf_sum(squares, view.size);
+}
+
+double tf_relax_and_measure(const tf_level *level, double *values, const double *alphas,
+                            double noise_sd, tf_keys *keys, double *partials) {
+    tf_key key = tf_next_key(keys);
+    TF_EACH_VISIT(block, &level->links, 0, {
+        relax_block(level, block, values, alphas, noise_sd, key, thread);
+        partials[block] = misfit_block(level, block, values);
+    });
+    return tf_total(partials, level->links.n_blocks);
+}
+
 TF_VECTORIZED static double apply_block(const tf_level *level, ptrdiff_t block, const double *values,
                                         int residual, double *outs, int thread) {
     const tf_term *term = &level->term;

@@ -197,6 +197,18 @@ def test_misfit_and_cell_variances(kind, m):
     np.testing.assert_allclose([variances, weight], [3 * before, case.scales / (3 * before)])
 
 
+@pytest.mark.parametrize(("kind", "m"), TERMS[:3])
+def test_a_sweep_that_measures_its_misfit_is_the_same_sweep(kind, m):
+    case = Case(tf.graphs.lattice((130, 150)), kind, m, threads=2)
+    level, term, plain = case.conditional.level, case.conditional.term, case.values.copy()
+    level.relax(plain, np.full(m, -0.6), 0.7, case.keys)
+    case.keys.begin(0)
+    misfit = level.relax_and_measure(case.values, np.full(m, -0.6), 0.7, case.keys)
+    np.testing.assert_array_equal(case.values, plain)
+    gaps = plain - term.score / term.gram[:, None]
+    assert misfit == pytest.approx(term.gram @ gaps**2 @ case.scales, rel=1e-12)
+
+
 @every_term
 def test_stretch_terms_give_the_change_in_the_likelihood(kind, m):
     case, mean = Case(GRAPHS["scattered"], kind, m), np.empty(m)

@@ -103,12 +103,15 @@ class Likelihood(Block, ABC):
     others
         (k, cells) the nuisance coefficients as α + `Data.slope`·β, or None where they are
         integrated out.
+    known_misfit
+        The map's misfit, if the solver found it. Whatever moves the map later must clear it.
     """
 
     term: Term
     noise_sd: float = 1.0
     cell_variances: Floats | None = None
     others: Floats | None = None
+    known_misfit: float | None = None
 
     @abstractmethod
     def first_coefficients(self) -> Floats:

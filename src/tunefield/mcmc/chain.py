@@ -106,6 +106,8 @@ class Chain:
         """β | w, σ, ν ~ N(P⁻¹Xᵀy, σ²P⁻¹), a Gaussian Markov random field with P = XᵀX + DᵀΓD."""
         self.likelihood.draw_coefficients(self.coefficients, self.solver)
         self.prior.update(self.coefficients, self.noise_sd)
+        if self.prior.stretches:
+            self.likelihood.known_misfit = None
 
     def _draw_cell_noise(self) -> None:
         """ν² | β, σ ~ InvGamma, after any other parameters of the likelihood, such as ρ."""

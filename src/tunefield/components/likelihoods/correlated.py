@@ -120,7 +120,7 @@ class CorrelatedNoise(GaussianNoise):
         self._refresh_term()
 
     def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
-        super().draw_coefficients(coefficients, solver)
+        solver.draw(coefficients, self.noise_sd)
         if len(self.factors) and self._shared is None:
             arrays = self.data.series, self.factors, self.loadings, self.data.trends
             self._shared = LatentFactors(*arrays, self.data.nullity, solver.conditional)

@@ -14,6 +14,7 @@ from tunefield.components.scales import ScaleConditional
 from tunefield.data.sufficient import Statistics
 from tunefield.errors import InputError
 from tunefield.gmrf.conditional import Term
+from tunefield.gmrf.solvers.base import Solver
 from tunefield.graphs.graph import Graph
 
 # Beyond this ratio of eigenvalues, rounding would blur the smallest in a rotation.
@@ -112,6 +113,12 @@ class GaussianNoise(Likelihood):
         self.noise_sd = math.sqrt(variance + data.noise_prior[1] / max(data.total_degrees, 1))
         return coefficients
 
+    def draw_coefficients(self, coefficients: Floats, solver: Solver) -> None:
+        if self.cell_variances is None:
+            self.known_misfit = solver.draw_and_measure(coefficients, self.noise_sd)
+        else:
+            solver.draw(coefficients, self.noise_sd)
+
     def update(self, coefficients: Floats, noise_sd: float) -> None:
         self._draw_cell_variances(coefficients, self.data.residual, self.data.total_residual)
 
@@ -120,7 +127,8 @@ class GaussianNoise(Likelihood):
     ) -> None:
         """Draw ν. Each cell's squares are its residual plus the coefficients' misfit."""
         if self.cell_variances is None or residual is None:
-            self._total_squares = total_residual + self.misfit.total(coefficients)
+            misfit, self.known_misfit = self.known_misfit, None
+            self._total_squares = total_residual + (misfit or self.misfit.total(coefficients))
             return
         self._total_squares, self._total_precision = self.misfit.draw_variances(
             coefficients, residual, self.data.shapes, self.data.model.cell_noise_prior[1],

@@ -116,6 +116,7 @@ class Prior(Component, Block):
         self.history: list[float] = []  # of log λ, under EM
         self.stretches = False
         self.anneals = True
+        self._is_measured = settings.model.noise == "measured"
         self._weights_smoothing = 1.0  # the λ that drew the weights
         self._mean = np.zeros(len(conditional.term.score))
         self._cost = 0.0
@@ -182,7 +183,7 @@ class Prior(Component, Block):
     def anneal(self, iteration: int) -> None:
         """Raise a fixed λ gradually in warm-up. At once, a heavy tail would freeze in noise."""
         target = self.settings.smoothing
-        if self.anneals and self.settings.model.noise == "measured" and isinstance(target, float):
+        if self.anneals and self._is_measured and isinstance(target, float):
             start = min(self.settings.unit, target)
             self.smoothing = target * (start / (target or 1)) ** max(1 - iteration / _ANNEALING, 0)
 
@@ -239,7 +240,9 @@ class Prior(Component, Block):
     def _measure(self, coefficients: Floats, noise_sd: float) -> None:
         """Take the jumps and the cost of a new map."""
         if self.smoothing > 0:
-            weights = self._conditional.weights if self.degree == 2 else None
+            # With σ and λ both fixed, no update reads the cost.
+            is_fixed = self._is_measured and isinstance(self.settings.smoothing, float)
+            weights = self._conditional.weights if self.degree == 2 and not is_fixed else None
             total = self._measure_jumps(coefficients, self.smoothing / noise_sd, weights)
             self._cost = total if weights is None else total / (2 * self._weights_smoothing**2)
 

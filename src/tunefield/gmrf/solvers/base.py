@@ -25,6 +25,11 @@ class Solver(ABC):
     def draw(self, coefficients: Floats, noise_sd: float) -> None:
         """Overwrite coefficients (m, cells) with the next draw."""
 
+    def draw_and_measure(self, coefficients: Floats, noise_sd: float) -> float | None:
+        """Draw, and return the draw's misfit to least squares if that comes cheaply."""
+        self.draw(coefficients, noise_sd)
+        return None
+
     def inherit(self, previous: "Solver") -> None:  # noqa: B027
         """Take over any costly set-up from a solver of other data on the same layout."""
 

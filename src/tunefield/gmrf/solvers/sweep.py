@@ -54,12 +54,23 @@ class Sweep(Solver):
 
     def draw(self, coefficients: Floats, noise_sd: float) -> None:
         conditional = self.conditional
+        self._shift(coefficients, noise_sd)
+        conditional.level.relax(coefficients, self.settings[:-1], noise_sd, conditional.keys)
+
+    def draw_and_measure(self, coefficients: Floats, noise_sd: float) -> float | None:
+        conditional, alphas = self.conditional, self.settings[:-1]
+        if conditional.term.is_full:
+            return super().draw_and_measure(coefficients, noise_sd)
+        self._shift(coefficients, noise_sd)
+        return conditional.level.relax_and_measure(coefficients, alphas, noise_sd, conditional.keys)
+
+    def _shift(self, coefficients: Floats, noise_sd: float) -> None:
+        conditional = self.conditional
         if self.settings[-1] == 2 and self._clusters is not None:
             self._clusters.shift(coefficients, noise_sd, conditional.keys)
         if self.settings[-1] and self._stage is not None:
             self._stage.refresh(conditional.term.varies)
             self._stage.shift(coefficients, self._coarse_alphas, noise_sd, conditional.keys)
-        conditional.level.relax(coefficients, self.settings[:-1], noise_sd, conditional.keys)
 
     def tune(self) -> None:
         is_pairwise = self.conditional.layout.is_pairwise
