@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tunefield._core import summaries as kernels
+from tunefield.graphs import chain
 from tunefield.mcmc.summaries import Summaries, joint_capacity, joint_slot, traced_indices
 
 
@@ -84,15 +85,16 @@ def test_long_runs_in_any_unit_keep_their_precision(unit):
     np.testing.assert_allclose(variance, draws.var(axis=0), rtol=3e-6)
 
 
-def test_watched_cells_include_empty_and_noisy_ones():
+def test_watched_cells_include_empty_noisy_and_tightly_joined_ones():
     n_cells = 5000
     rank, residual = np.full(n_cells, 2), np.ones(n_cells)
     rank[1234], residual[4321] = 0, 9
     order = np.random.default_rng(0).permutation(n_cells)
     statistics = SimpleNamespace(rank=rank, residual=residual, degrees=np.full(n_cells, 20.0))
     problem = SimpleNamespace(n_cells=n_cells, n_coefficients=2, order=order, statistics=statistics)
+    problem.graph = chain(n_cells, weights=np.where(np.arange(n_cells - 1) == 2222, 9, 1))
     places, n_watched = traced_indices(problem, np.array([7]))
     columns, cells = places // n_cells, order[places % n_cells]
-    assert {1234, 4321} <= set(cells[:n_watched])
+    assert {1234, 2222, 4321} <= set(cells[:n_watched])
     assert set(columns[:n_watched]) == {0, 1}
     assert (cells[n_watched:].tolist(), columns[n_watched:].tolist()) == ([7, 7], [0, 1])
