@@ -18,6 +18,7 @@ from tunefield.rates.result import RateMaps
 if TYPE_CHECKING:  # for editors and type checkers, which do not follow __getattr__
     from tunefield import baselines as baselines
     from tunefield import batch as batch
+    from tunefield import inference as inference
     from tunefield import plot as plot
     from tunefield import report as report
     from tunefield import tuning as tuning
@@ -46,7 +47,7 @@ __all__ = [
 ]
 
 # These load on first use. They are not in __all__, where `import *` would need every extra.
-_LAZY_MODULES = "baselines", "batch", "plot", "report", "tuning"
+_LAZY_MODULES = "baselines", "batch", "inference", "plot", "report", "tuning"
 
 if not TYPE_CHECKING:  # or a misspelt name would pass as Any
 

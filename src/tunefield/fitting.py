@@ -20,6 +20,7 @@ from tunefield.mcmc.plan import plan_run, require_room
 from tunefield.mcmc.stacking import Stack, Workspace
 from tunefield.mcmc.warm_start import check_start
 from tunefield.model import Model
+from tunefield.noise.evidence import Evidence, evidence_of, measure_evidence
 from tunefield.noise.screening import screen
 from tunefield.posterior.checks import review, review_counts
 from tunefield.posterior.diagnostics import Diagnostics
@@ -174,7 +175,20 @@ def fit(
     result.metadata.update(metadata | ({"cell_ids": cell_ids} if cell_ids else {}))
     diagnostics = _reviewed(result, stack)
     announce(diagnostics.warnings[len(observations.cautions) :])
-    return replace(result, diagnostics=diagnostics)
+    return replace(result, diagnostics=diagnostics, _evidence=_evidence(stack))
+
+
+def _evidence(stack: Stack) -> Evidence | None:
+    """Return what the tests of `tf.inference` need. It does not depend on the model."""
+    if stack.noise is not None and stack.model.calibrated:
+        return evidence_of(stack.noise)
+    space = stack.space
+    is_counts = registry.family(stack.model).is_counts
+    observations = stack.problems[0].completed if is_counts else space.observations
+    try:
+        return measure_evidence(observations, space.graph, space.threads)
+    except InputError:  # such as a lack of memory, which must not cost the finished fit
+        return None
 
 
 def _reviewed(result: Fit, stack: Stack) -> Diagnostics:

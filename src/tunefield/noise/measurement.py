@@ -54,6 +54,11 @@ class Noise:
     contrasts
         (contrasts, cells, m) differences between the groups' least squares, scaled so that they
         should be as large as the noise. They show what changes from run to run.
+    unmoderated
+        (cells,) each cell's own variance and its degrees, which noise_variances were made from.
+    samples
+        The maps, degrees and contrasts, even if they share too little for a fit to allow for. A
+        test adds up many cells, so that little can still decide it.
     """
 
     observations: Observations
@@ -69,6 +74,8 @@ class Noise:
     degrees: float = np.inf
     contrasts: Singles | None = None
     cautions: list[Caution] = field(default_factory=list)
+    unmoderated: tuple[Floats, Floats] | None = None
+    samples: tuple[Singles, float, Singles | None] | None = None
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -111,13 +118,15 @@ def measure_noise(
     else:
         noise.source = "neighbours"
         measured = levels.neighbour_residuals(statistics.without(aside), graph)
-        variances = levels.noise_variances(*measured, graph)
+        variances, noise.unmoderated = levels.noise_variances(*measured, graph), measured
     if not (variances > 0).all():  # nothing shows any noise
         variances = np.full(graph.n_cells, 1e-12 * (statistics.response_variance or 1))
     noise.own = noise.statistics.take(wild)
     noise.statistics = replace(noise.statistics.without(aside), noise_variances=variances)
-    if noise.maps is not None and not _is_shared(noise):
-        noise.maps, noise.contrasts, noise.degrees = None, None, np.inf
+    if noise.maps is not None:
+        noise.samples = noise.maps, noise.degrees, noise.contrasts
+        if not _is_shared(noise):
+            noise.maps, noise.contrasts, noise.degrees = None, None, np.inf
     return noise
 
 
@@ -143,6 +152,7 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
     degrees = np.where(is_odd, freedom(noise.statistics), residuals.degrees - n_missing) * is_usable
     own = np.where(is_odd, noise.statistics.residual, squares) / np.maximum(degrees, 1)
     variances = levels.noise_variances(own, degrees, noise.graph)
+    noise.unmoderated = own, degrees
     if not calibrated:
         return variances
 
@@ -150,7 +160,8 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
     noise.degrees = float(np.sum(series**2) ** 2 / np.sum((series.T @ series) ** 2))
     if is_coloured:  # the noise at the design's own frequencies is what counts
         shares = np.einsum("kc,kc->c", maps[:count], maps[:count]) / count
-        variances = levels.moderated(own * shares, np.minimum(degrees, noise.degrees), variances)
+        noise.unmoderated = own * shares, np.minimum(degrees, noise.degrees)
+        variances = levels.moderated(*noise.unmoderated, variances)
     maps *= np.sqrt(own / variances).astype(np.float32)
     # A cell without residuals is taken to share nothing.
     shape = len(maps), np.count_nonzero(degrees == 0)

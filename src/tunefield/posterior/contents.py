@@ -11,6 +11,7 @@ from tunefield._util.arrays import Floats
 from tunefield.designs.design import Design, column_names
 from tunefield.graphs import Graph
 from tunefield.model import Model
+from tunefield.noise.evidence import Evidence
 from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.nuisance import NuisancePosterior
 
@@ -42,6 +43,7 @@ class Contents:
     _scores: NDArray[np.float32] | None = None
     # The same for a large map, which keeps too few for quantiles, times FEW_SCORES_UNIT.
     _few_scores: NDArray[np.int16] | None = None
+    _evidence: Evidence | None = None
 
     @property
     def uncertainty(self) -> Literal["exact", "calibrated"]:

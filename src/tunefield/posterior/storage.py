@@ -21,6 +21,7 @@ from tunefield.designs import Design
 from tunefield.errors import Caution, InputError
 from tunefield.graphs import Graph
 from tunefield.model import Model
+from tunefield.noise.evidence import Evidence
 from tunefield.posterior.contents import Contents
 from tunefield.posterior.dataset import Variables, attributes, labelled_arrays, own_dimensions
 from tunefield.posterior.diagnostics import Diagnostics
@@ -34,6 +35,7 @@ _KINDS = {  # what each is called, its name in a folder, its class, and what ope
 }
 _SUMMARIES = ("mean", "covariance", "least_squares", "cell_noise_scales", "edge_scales")
 _NUISANCE_PARTS = ("slope", "covariance", "scale")
+_PARTS: dict[str, type] = {"evidence": Evidence}
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -143,6 +145,14 @@ def _further_arrays(fit: Contents) -> Arrays:
     arrays |= {"graph/weights": graph.weights, "graph/positions": graph.positions}
     if fit._few_scores is not None:
         arrays["internal/few_scores"] = fit._few_scores
+    for name, part in _parts(fit).items():
+        found = {f"internal/{name}_{key}": value for key, value in vars(part).items()}
+        # netCDF has no half precision, so those values go as their bits.
+        arrays |= {
+            path: value.view(np.uint16) if value.dtype == np.float16 else value
+            for path, value in found.items()
+            if isinstance(value, np.ndarray)
+        }
     if graph.mask is not None:
         arrays["graph/mask"] = graph.mask.view(np.uint8)
     for name in ("matrix", "null_basis"):
@@ -152,6 +162,22 @@ def _further_arrays(fit: Contents) -> Arrays:
     if fit.design is not None:
         arrays |= {"design/matrix": fit.design.matrix, "design/nuisance": fit.design.nuisance}
     return {name: values for name, values in arrays.items() if values is not None}
+
+
+def _parts(fit: Contents) -> dict[str, Any]:
+    return {name: part for name in _PARTS if (part := getattr(fit, f"_{name}")) is not None}
+
+
+def _restore_part(name: str, record: dict[str, Any], arrays: Arrays) -> Any:
+    if name not in record.get("parts", ()):
+        return None
+    prefix = f"internal/{name}_"
+    own = {
+        path.removeprefix(prefix): values.view(np.float16) if values.dtype == np.uint16 else values
+        for path, values in arrays.items()
+        if path.startswith(prefix)
+    }
+    return _PARTS[name](**own, **record["parts"][name])
 
 
 def _record(fit: Contents) -> dict[str, Any]:
@@ -174,6 +200,10 @@ def _record(fit: Contents) -> dict[str, Any]:
         "design": design,
         "trace": list(fit.trace),
         "averages": list(fit.averages),
+        "parts": {
+            name: {k: value for k, value in vars(part).items() if not isinstance(value, np.ndarray)}
+            for name, part in _parts(fit).items()
+        },
     }
 
 
@@ -246,6 +276,7 @@ def _restore_fit(record: dict[str, Any], arrays: Arrays, path: Path) -> dict[str
         _nuisance=NuisancePosterior(arrays["nuisance_mean"], *nuisance),
         _scores=arrays.get("internal/scores"),
         _few_scores=arrays.get("internal/few_scores"),
+        **{f"_{name}": _restore_part(name, record, arrays) for name in _PARTS},
     )
 
 

@@ -137,6 +137,26 @@ def selectivity(
     return _length(fit, weights, level)
 
 
+def shift(before: Fit, after: Fit, pair: Pair, level: float) -> Estimate:
+    """Return how far each cell's angle turned between two independent fits, with its arc."""
+    tails, count = tail_probabilities(level), estimates.point_count(level)
+    weights = np.eye(before.mean.shape[1])[list(pair.columns)]
+    offsets = np.empty((2, len(before.mean)))
+    for part in chunks(len(before.mean), count):
+        mean = np.empty((part.stop - part.start, 4))
+        covariance = np.zeros((len(mean), 4, 4))
+        for fit, own in ((before, slice(0, 2)), (after, slice(2, 4))):
+            centre, spread = _faced_moments(fit, part, weights)
+            size = np.sqrt(centre[:, :1] ** 2 + spread[:, 0, :1] + spread[:, 1, 1:] + 1e-300)
+            mean[:, own], covariance[:, own, own] = centre / size, spread / size[:, None] ** 2
+        x, y, u, v = estimates.gaussian_points(mean, covariance, count).swapaxes(0, 1)
+        offsets[:, part] = quantiles(np.arctan2(x * v - y * u, x * u + y * v), tails)
+    half = pair.period / 2
+    value = (pair.angles(after.mean) - pair.angles(before.mean) + half) % pair.period - half
+    low, high = value + offsets * (half / np.pi)
+    return Estimate(value, low, high, pair.period)
+
+
 def design_pairs(fit: Fit) -> list[Pair]:
     """Return the cosine and sine pairs that the fit's design gives a meaning."""
     design = fit.design

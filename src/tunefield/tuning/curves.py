@@ -11,8 +11,8 @@ from tunefield._util.linalg import chunks
 from tunefield._util.memory import require_memory
 from tunefield.components import registry
 from tunefield.designs.bases import Basis, Harmonics, Levels, label_text
+from tunefield.designs.design import Design, column_names
 from tunefield.errors import InputError
-from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import quantiles, tail_probabilities
 from tunefield.posterior.prediction import mean_responses
@@ -45,16 +45,22 @@ def contrast(fit: Fit, weights: Any, *, level: float = 0.95) -> Estimate:
     (36,)
     """
     estimates.check_fit(fit)
-    rows = _named_weights(fit, weights) if isinstance(weights, Mapping) else weights
-    rows = finite_array(rows, "weights")
-    n_cells, n_coefficients = fit.mean.shape
+    rows = contrast_rows(fit.design, fit.mean.shape[1], weights)
+    result = _estimate(fit, np.arange(len(fit.mean)), np.atleast_2d(rows), level)
+    return result if rows.ndim == 2 else _take(result, np.s_[:, 0])
+
+
+def contrast_rows(design: Design | None, n_coefficients: int, weights: Any) -> Floats:
+    """Return the (m,) or (contrasts, m) weights that `contrast` was given."""
+    if isinstance(weights, Mapping):
+        weights = _named_weights(design, n_coefficients, weights)
+    rows = finite_array(weights, "weights")
     if rows.ndim not in (1, 2) or rows.shape[-1] != n_coefficients:
         raise InputError(
             f"weights has shape {rows.shape}, but the fit has {n_coefficients} coefficients. Give "
             "one weight for each."
         )
-    result = _estimate(fit, np.arange(n_cells), np.atleast_2d(rows), level)
-    return result if rows.ndim == 2 else _take(result, np.s_[:, 0])
+    return rows
 
 
 def curve(
@@ -199,10 +205,10 @@ def _take(estimate: Estimate, index: Any) -> Estimate:
     return Estimate(estimate.value[index], estimate.low[index], estimate.high[index])
 
 
-def _named_weights(fit: Fit, weights: Mapping[Any, float]) -> Floats:
-    names = coefficient_names(fit)
+def _named_weights(design: Design | None, count: int, weights: Mapping[Any, float]) -> Floats:
+    names = column_names(() if design is None else design.names, count)
     rows = dict(zip(names, np.eye(len(names)), strict=True))
-    if isinstance(basis := curve_basis(fit), Levels):
+    if design is not None and isinstance(basis := design.basis, Levels):
         rows |= dict(zip(basis.labels, basis.rows(basis.grid()), strict=True))
     total = np.zeros(len(names))
     for name, weight in weights.items():

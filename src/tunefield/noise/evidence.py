@@ -1,0 +1,133 @@
+"""What each cell's own trials say, with no prior: all that a test needs, small enough to store."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tunefield._util.arrays import Floats
+from tunefield._util.linalg import stacked, stride
+from tunefield.data.observations import Observations
+from tunefield.data.residuals import freedom
+from tunefield.graphs.graph import Graph
+from tunefield.noise.measurement import Noise, measure_noise
+
+_SAMPLE = 50_000
+_LEAST_OWN_SHARE = 0.02  # of a moderated variance; a smaller one cannot be told from 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evidence:
+    """Least squares and its noise: a cell's estimate has the covariance variance·gram⁻¹.
+
+    Attributes
+    ----------
+    estimate
+        (cells, m) least squares, after whitening in time.
+    gram
+        (m, m), or one for each cell, which may be singular.
+    variances
+        (cells,) infinite where a cell has no data.
+    degrees
+        (cells,) the freedom behind each variance.
+    maps
+        (maps, cells) samples of the noise at variance 1. There are none without residuals.
+    contrasts
+        (maps, cells) more samples, from the differences between groups of trials, if any.
+    map_degrees
+        How many independent maps the first kind is worth.
+    source
+        What the noise was measured on, as in `Noise`, or "model" if it was taken from a fit.
+    """
+
+    estimate: Floats
+    gram: Floats
+    variances: NDArray[np.floating]
+    degrees: NDArray[np.floating]
+    maps: NDArray[np.floating]
+    contrasts: NDArray[np.floating]
+    map_degrees: float
+    source: str
+
+    def of(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return (cells, d) sums of coefficients, their covariance at variance 1, and variances.
+
+        A variance is infinite where the cell's own trials do not determine the sums.
+        """
+        sizes = np.sqrt(stacked(self.gram).mean(axis=0).diagonal())
+        sizes = np.where(sizes > 0, sizes, 1)
+        values, vectors = np.linalg.eigh(self.gram / np.outer(sizes, sizes))
+        is_seen, along = values > 1e-10 * values[..., -1:], (rows / sizes) @ vectors
+        inverses = np.divide(1, values, out=np.zeros_like(values), where=is_seen)
+        covariance = (along * inverses[..., None, :]) @ along.mT
+        unseen = np.einsum("...dj,...j->...d", along**2, ~is_seen) / np.sum(along**2, axis=-1)
+        is_known = (unseen < 1e-10).all(axis=-1)
+        covariance = np.where(is_known[..., None, None], covariance, np.eye(len(rows)))
+        sums = np.einsum("cj,dj->cd", self.estimate, rows)
+        return sums, covariance, np.where(is_known, self.variances, np.inf)
+
+
+def measure_evidence(observations: Observations, graph: Graph, threads: int) -> Evidence:
+    """Return the evidence in some data. With an exposure, it concerns the rates."""
+    if (exposure := observations.exposure) is not None:
+        # Weighted, since a short trial's rate is the noisier.
+        weights = np.sqrt(exposure.mean(axis=0) / exposure.mean())
+        observations = replace(
+            observations,
+            responses=observations.responses * weights / np.where(exposure, exposure, np.nan),
+            design=observations.design * weights[:, None],
+            nuisance=observations.nuisance * weights[:, None],
+            conditions=observations.conditions if np.ptp(weights) == 0 else None,
+            exposure=None,
+        )
+    return evidence_of(measure_noise(observations, graph, threads))
+
+
+def evidence_of(noise: Noise) -> Evidence:
+    """Return the evidence in measured noise. A wild cell has its own, though no part in the map."""
+    statistics, own, wild = noise.statistics, noise.own, noise.own_cells
+    assert statistics.noise_variances is not None and noise.unmoderated is not None
+    estimate, gram = statistics.least_squares, statistics.gram
+    with np.errstate(divide="ignore"):
+        multiples = 1.0 if statistics.multiplicity is None else statistics.multiplicity
+        variances = np.where(statistics.rank > 0, statistics.noise_variances / multiples, np.inf)
+    degrees = _moderated_degrees(statistics.noise_variances, *noise.unmoderated)
+    if len(wild) and (freedom(own) > 0).all() and own.residual.all():
+        estimate, degrees[wild] = estimate.copy(), freedom(own)
+        estimate[wild], variances[wild] = own.least_squares, own.residual / freedom(own)
+        if gram.ndim == 3:
+            gram = gram.copy()
+            gram[wild] = own.gram
+        elif own.multiplicity is not None:
+            variances[wild] /= own.multiplicity
+    none = np.empty((0, len(variances)), np.float32)
+    maps, map_degrees, contrasts = noise.samples or (none, 0, None)
+    between = none if contrasts is None else contrasts.mT.reshape(-1, len(variances))
+    return Evidence(
+        estimate,
+        gram,
+        variances,
+        degrees,
+        maps.clip(-1e4, 1e4).astype(np.float16),
+        between.clip(-1e4, 1e4).astype(np.float16),
+        map_degrees=float(min(map_degrees, len(maps))),
+        source=noise.source,
+    )
+
+
+def _moderated_degrees(variances: Floats, own: Floats, degrees: Floats) -> NDArray[np.float32]:
+    """Return (cells,) the freedom of moderated variances.
+
+    With d degrees of its own and d₀ from the prior, own / moderated is a scaled beta variable of
+    variance 2d₀ / (d·(d + d₀ + 2)). An error that all cells share adds nothing to that scatter, so
+    it rightly earns no freedom.
+    """
+    cells = np.flatnonzero(degrees > 0)
+    cells = cells[:: stride(len(cells), _SAMPLE)]
+    if len(cells) < 2:
+        return np.maximum(degrees, 1).astype(np.float32)
+    ratios, counts = own[cells] / variances[cells], degrees[cells]
+    scatter = np.mean(counts * (ratios - np.average(ratios, weights=counts)) ** 2) / 2
+    share = max(1 - scatter, _LEAST_OWN_SHARE, 1 / len(cells))
+    borrowed = (np.median(counts) + 2) * (1 / share - 1)
+    return np.maximum(degrees + borrowed, 1).astype(np.float32)
