@@ -181,7 +181,7 @@ class _Run:
                 self.chains.append(Chain(problem, key, threads=self.threads))
                 self.summaries.append(Summaries(problem, self.chains[-1], indices, capacity))
             if plan.start is not None:
-                warm_up_from(plan.start, self.chains[-plan.chains :])
+                warm_up_from(plan.start, self.chains[-plan.chains :], plan.warmup)
         if self.checkpoint is not None:
             self.iteration = self.checkpoint.start(self.problems, self.chains, self.summaries)
 

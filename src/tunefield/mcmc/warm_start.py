@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tunefield._util.arrays import Floats
+from tunefield.components.priors.scale_mixture import ANNEALING
 from tunefield.data.observations import Observations
 from tunefield.errors import InputError
 from tunefield.mcmc.chain import Chain
@@ -33,7 +34,7 @@ def check_start(start: Any, observations: Observations, cell_ids: list[Any] | No
         raise InputError("start has coefficients that are not finite. Leave it out.")
 
 
-def warm_up_from(start: Fit, chains: list[Chain]) -> None:
+def warm_up_from(start: Fit, chains: list[Chain], warmup: int) -> None:
     """Move one member's new chains to different draws of the fit, so R-hat still has a spread."""
     maps = _maps(start, len(chains))
     for number, chain in enumerate(chains):
@@ -50,7 +51,8 @@ def warm_up_from(start: Fit, chains: list[Chain]) -> None:
                 number % len(start.trace["smoothing"]), -1
             ]
         chain.restore(state)
-        chain.prior.anneals = False
+        # Annealing frees borders that the data no longer show, so it is kept if there is time.
+        chain.prior.anneals = warmup >= ANNEALING
 
 
 def _maps(start: Fit, count: int) -> Floats:

@@ -24,7 +24,7 @@ from tunefield.errors import Caution
 from tunefield.gmrf.conditional import Conditional
 from tunefield.graphs.graph import Graph
 
-_ANNEALING = 50  # iterations
+ANNEALING = 50  # iterations
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ class Prior(Component, Block):
         target = self.settings.smoothing
         if self.anneals and self._is_measured and isinstance(target, float):
             start = min(self.settings.unit, target)
-            self.smoothing = target * (start / (target or 1)) ** max(1 - iteration / _ANNEALING, 0)
+            self.smoothing = target * (start / (target or 1)) ** max(1 - iteration / ANNEALING, 0)
 
     def maximize_smoothing(self, noise_sd: float) -> None:
         """Take a step of stochastic EM, if λ is to be set by empirical Bayes.
