@@ -126,7 +126,7 @@ def test_scanimage_volumes_lose_their_flyback_across_files(tmp_path):
         hStackManager_numFramesPerVolumeWithFlyback=3,
         hRoiManager_scanVolumeRate=10,
     )
-    write_pages(tmp_path / "scan_2.tif", MOVIE[:8], software=header)
+    write_pages(tmp_path / "scan_9.tif", MOVIE[:8], software=header)
     write_pages(tmp_path / "scan_10.tif", MOVIE[8:], software=header)
     recording = tf.io.read(tmp_path, channel=1)
     assert_array_equal(recording.responses, pixels(MOVIE.reshape(2, 3, 2, 5, 7)[:, :2, 0]))

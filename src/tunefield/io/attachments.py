@@ -14,18 +14,21 @@ from tunefield._util.arrays import finite_array, numeric_array
 from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.arrays import read_array, stored_variable
-from tunefield.io.formats import file_and_variable, kind_of
+from tunefield.io.formats import LOADERS, file_and_variable, kind_of
 from tunefield.io.nifti import load_nifti, require_same_space
 from tunefield.io.positions import table_positions, unnamed_first, variable_positions
 from tunefield.io.recording import Recording, noted, select_cells
-from tunefield.io.table import Table
+from tunefield.io.table import Table, squeezed
 from tunefield.io.table_files import read_table
 from tunefield.io.trees import contents, leaves
-from tunefield.io.variable_tables import as_columns
+from tunefield.io.variable_tables import as_columns, as_vector
 from tunefield.io.variables import as_mask
 from tunefield.io.verdicts import keep_accepted, table_verdicts
 
 _BARE = ("NumPy", "MATLAB", "HDF5", "table")  # formats whose rows need have no ids of their own
+_OTHER_IDS = re.compile(
+    r"(cell|roi|neuron|unit)?(ids|number|num|no|nr|index|idx|name|label|specimenid)"
+)
 
 
 def _transposed_hint(recording: Recording, count: int) -> str:
@@ -110,7 +113,7 @@ def _stored_positions(
         node = stored_variable(path, variable)
         found = variable_positions(node, image_shape, counts, kind_of(path) == "matlab")
         if found is not None:
-            return found
+            return _with_stored_ids(found, path)
         if not (columns := as_columns(node)):
             held = contents(dict(leaves(node))) if isinstance(node, dict) else "no positions"
             raise InputError(
@@ -123,11 +126,21 @@ def _stored_positions(
     return table
 
 
+def _with_stored_ids(positions: Any, path: Path) -> Any:
+    """Return an array of positions as a table, if its file has cell_ids for its rows."""
+    load = LOADERS.get(kind_of(path) or "")
+    ids = as_vector(load(path).get("cell_ids")) if load else None
+    if ids is None or len(ids) != len(positions) or positions.shape[1] > 3:
+        return positions
+    columns = dict(zip("xyz", positions.T[::-1], strict=False))
+    return Table.from_columns({"cell_id": ids, **columns}, str(path))
+
+
 def _matched(
     recording: Recording, table: Table, is_kept: NDArray[np.bool_]
 ) -> tuple[Recording, NDArray[np.intp]]:
     """Return the table's row for each cell: by id where both sides have ids, else by row."""
-    name, every = table.find("cell"), np.arange(table.n_rows)
+    name, every = table.find("cell") or _other_ids(recording, table), np.arange(table.n_rows)
     if name is None:
         index = unnamed_first(table)
         _require_rising(table, index, _numbers_in(table.labels(index)) if index else None)
@@ -163,6 +176,19 @@ def _matched(
             "not cells, remove them from the responses."
         )
     return noted(recording, f"Matched {table.origin} by {name!r}."), found
+
+
+def _other_ids(recording: Recording, table: Table) -> str | None:
+    """Return a column such as label or cell_number, if matching by row would go against it."""
+    own = set(recording.cell_ids.astype(str).tolist())
+    for name in table:
+        if _OTHER_IDS.fullmatch(squeezed(name)) and not table.is_missing(name).any():
+            ids = table.ids(name)
+            numbers = _numbers_in(ids)
+            is_unsorted = numbers is not None and (np.diff(numbers) < 0).any()
+            if is_unsorted or (own <= set(ids.astype(str).tolist()) and ids.dtype.kind == "U"):
+                return name
+    return None
 
 
 def _numbers_in(ids: NDArray[Any]) -> NDArray[np.int64] | None:

@@ -15,18 +15,23 @@ from tunefield.io.recording import doubt
 _COUNTS = {
     word: meaning
     for meaning, words in {
-        "run": "run cycle session ses",
-        "channel": "c ch chan channel w wavelength cam camera",
-        "position": "pos position s xy tile site fov scene well roi region area stage series",
-        "plane": "z plane slice depth",
+        "run": "run cycle",
+        "session": "session ses day",
+        "channel": "c ch chan channel w wavelength cam camera pmt",
+        "position": "p pos position s xy tile site fov field loc location scene well roi region "
+        "area stage series",
+        "plane": "z plane slice depth layer",
         "echo": "e echo",
-        "subject": "sub subject mouse animal fish rat",
+        "subject": "m sub subject mouse animal fish rat",
         "task": "task",
+        "version": "v ver version bin ds",
     }.items()
     for word in words.split()
 }
+_SETTING = re.compile(r"\d+(?:(nm|[uµμ]m|hz|mw|x)(?![a-z0-9]))?")  # a number, and any unit after it
 # How writers number the files after an unnumbered first: _1, _X2, @0001, (2), -file002.
 _LATER_PART = r"(?:[_@. -]+(?:x|part|file|pt)?[_-]?|part|file)?\(?(\d+)\)?"
+_LEAST_WAVELENGTH, _LEAST_TIMESTAMP = 300, 10_000
 _CURE = "Set `select` to a part of the names that are wanted, or give those files in order."
 
 
@@ -124,7 +129,10 @@ def arrange(
 
     numbers = {file: tuple(map(int, re.findall(r"\d+", stem))) for file, stem in stems.items()}
     words = re.findall(r"([^\W\d_]*)[_ -]?\d+", stems[files[0]])
-    meanings = [_COUNTS.get(word, "part") for word in words]
+    meanings = [
+        f"a setting in {unit}" if unit else _COUNTS.get(word, "part")
+        for word, unit in zip(words, _SETTING.findall(stems[files[0]]), strict=True)
+    ]
     notes: list[str] = []
     chosen = None
     for k in (k for k, meaning in enumerate(meanings) if meaning == "channel"):
@@ -144,7 +152,11 @@ def arrange(
         text = f"The files in {files[0].parent} differ in {meanings[k]}: {names}."
         if in_folder:
             raise InputError(f"{text} They are not one recording. {_CURE}")
-        notes.append(doubt(f"{text} They were joined in time, as they were listed.", "mixed-files"))
+        if meanings[k] == "session":
+            meanings[k] = "run"
+        else:
+            text += " They were joined in time, as they were listed."
+            notes.append(doubt(text, "mixed-files"))
     counters = [k for k in varying if words[k] != "run"]
     outer = {own[: counters[0] + 1] for own in numbers.values()} if counters else numbers
     if in_folder and are_frames and len(outer) < len(numbers):
@@ -200,8 +212,20 @@ def _gaps(numbered: list[tuple[Path, tuple[int, ...]]], k: int, refuse: bool) ->
         if own[:k] == earlier[:k]
     ]
     gaps = [(before, file) for step, before, file in steps if step > 1]
-    if not gaps or len(gaps) > sum(step == 1 for step, *_ in steps):
+    if not gaps:
         return []
+    if len(gaps) > sum(step == 1 for step, *_ in steps):
+        first, sizes = numbered[0][1][k], {step for step, *_ in steps}
+        counts_frames = len(sizes) == 1 and (len(steps) > 1 or (first < 2 and min(sizes) >= 10))
+        if counts_frames or first >= _LEAST_TIMESTAMP or not refuse:
+            return []
+        text = (
+            f"{listing(file.name for file, _ in numbered)} in {gaps[0][0].parent} are not "
+            "numbered one by one, so some may be missing, or they may be different data."
+        )
+        if first >= _LEAST_WAVELENGTH:
+            raise InputError(f"{text} {_CURE}")
+        return [doubt(f"{text} They were joined in time.", "mixed-files")]
     text = f"A file seems to be missing between {gaps[0][0]} and {gaps[0][1].name}."
     if refuse:
         raise InputError(f"{text} Restore it, or give the files to join by name.")

@@ -13,13 +13,12 @@ from tunefield._util.text import counted, listing, natural_order
 from tunefield.errors import InputError
 from tunefield.io._movie import float_type
 from tunefield.io.hdf5 import as_text, open_hdf5, walk
-from tunefield.io.nwb_tables import own_table, plain_columns
+from tunefield.io.nwb_tables import own_table, plain_columns, series_times
 from tunefield.io.positions import centroid
 from tunefield.io.recording import (
     Recording,
     at_rate,
     doubt,
-    frame_times,
     noted,
     subtract_neuropil,
 )
@@ -118,17 +117,6 @@ def _traces(series: Any) -> tuple[Any, bool]:
     values = np.array(values if transposed else values.T, float_type(values.dtype))
     scale, offset = float(data.attrs.get("conversion", 1)), float(data.attrs.get("offset", 0))
     return values * scale + offset, transposed
-
-
-def series_times(series: Any, n_frames: int) -> Floats | None:
-    if "timestamps" in series:
-        times = np.asarray(series["timestamps"][()], np.float64)
-        if len(times) != n_frames:
-            raise InputError(f"{series.name} has {n_frames} frames, but {len(times)} timestamps.")
-        return times
-    start = series.get("starting_time")
-    times_from_start = None if start is None else frame_times(n_frames, start.attrs.get("rate"))
-    return None if times_from_start is None else times_from_start + float(start[()])
 
 
 def _start(series: Any) -> float:

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from tunefield._util.arrays import Floats
 from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.hdf5 import as_text, open_hdf5
+from tunefield.io.recording import frame_times
 from tunefield.io.table import STIMULUS_ROLES, Table, role_of
 
 _PLACES = ("intervals", "stimulus/presentation")
+_TABLE_PARTS = (("start_time",), ("data", "timestamps"), ("data", "features", "starting_time"))
 
 
 def read_nwb_table(path: Path, name: str | None) -> Table:
@@ -54,8 +57,20 @@ def plain_columns(table: Any) -> dict[str, Any]:
     }
 
 
+def series_times(series: Any, n_frames: int) -> Floats | None:
+    """Return a TimeSeries' timestamps, or the times that its rate gives."""
+    if "timestamps" in series:
+        times = np.asarray(series["timestamps"][()], np.float64)
+        if len(times) != n_frames:
+            raise InputError(f"{series.name} has {n_frames} frames, but {len(times)} timestamps.")
+        return times
+    start = series.get("starting_time")
+    times_from_start = None if start is None else frame_times(n_frames, start.attrs.get("rate"))
+    return None if times_from_start is None else times_from_start + float(start[()])
+
+
 def _is_table(node: Any) -> bool:
-    return hasattr(node, "keys") and ("start_time" in node or {"data", "timestamps"} <= set(node))
+    return hasattr(node, "keys") and any(set(names) <= set(node) for names in _TABLE_PARTS)
 
 
 def _candidates(file: Any) -> list[Any]:
@@ -93,7 +108,10 @@ def _columns(node: Any) -> dict[str, Any]:
     if "features" in node and data.ndim <= 2:
         names = [as_text(name) for name in node["features"][()]]
         values = data[()].reshape(len(data), -1).T
-        return {"start_time": node["timestamps"], **dict(zip(names, values, strict=True))}
+        return {
+            "start_time": series_times(node, len(data)),
+            **dict(zip(names, values, strict=True)),
+        }
     return {"start_time": node["timestamps"], "stimulus": data} if data.ndim == 1 else {}
 
 

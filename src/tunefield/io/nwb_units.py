@@ -11,8 +11,7 @@ from tunefield._util.memory import require_memory
 from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.hdf5 import as_text, open_hdf5, walk
-from tunefield.io.nwb import series_times
-from tunefield.io.nwb_tables import plain_columns
+from tunefield.io.nwb_tables import plain_columns, series_times
 from tunefield.io.table import squeezed
 from tunefield.io.units import Units
 

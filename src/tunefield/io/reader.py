@@ -25,7 +25,7 @@ from tunefield.io.numpy_files import read_numpy
 from tunefield.io.nwb import read_nwb
 from tunefield.io.positions import struct_positions
 from tunefield.io.recording import Recording, at_rate, noted
-from tunefield.io.runs import in_runs
+from tunefield.io.runs import in_runs, on_one_clock
 from tunefield.io.suite2p import find_planes, is_fall, read_suite2p, suite2p_files
 from tunefield.io.tabular import read_tabular
 from tunefield.io.tiff import read_tiff, tiff_files
@@ -158,7 +158,7 @@ def read(
     if spacing is not None:
         recording = with_spacing(recording, spacing)
     if frame_rate is not None and "frame_rate" not in accepted:
-        recording = at_rate(recording, frame_rate)
+        recording = at_rate(on_one_clock(recording), frame_rate)
     if run_frames is not None:
         lengths = [whole_number(count, "`run_frames`", minimum=1) for count in np.ravel(run_frames)]
         recording = noted(in_runs(recording, lengths), f"The runs have {listing(lengths)} frames.")

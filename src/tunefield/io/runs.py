@@ -12,6 +12,7 @@ from tunefield._util.text import listing, natural_order
 from tunefield.errors import InputError
 from tunefield.io.recording import Recording, doubt, noted
 from tunefield.io.table import STIMULUS_ROLES, Cell, Table, role_of, split_heading
+from tunefield.io.verdicts import is_verdict
 
 Indices = NDArray[np.intp]
 ARRAY_TRIALS = "the array's trials"  # the origin of the table that an array's own axes make
@@ -86,6 +87,15 @@ def join_runs(tables: list[Table]) -> Table:
                 for table in full
                 for cell in table.columns.get(table.find(role) or "", [filler] * table.n_rows)
             ]
+    for name in (name for table in full for name in table if is_verdict(name)):
+        if name not in columns:  # the runs without it have rejected nothing
+            columns[name] = [c for t in full for c in t.columns.get(name, [""] * t.n_rows)]
+    stated = [t.numbers(own)[0] for t in full if (own := t.find("run")) and t.is_numeric(own)]
+    if len(set(stated)) == len(full) and (np.diff(stated) < 0).any():
+        raise InputError(
+            f"{listing(table.origin for table in full)} say that they are the runs "
+            f"{listing(f'{run:g}' for run in stated)}. List them in order, or remove that column."
+        )
     columns["run"] = [float(run) for run, table in numbered for _ in table.lines]
     lines = [f"{line} of {table.origin}" for table in full for line in table.lines]
     joined = replace(first, columns=columns, origin="the runs' stimuli", lines=lines)
@@ -245,16 +255,17 @@ def _without_runs(
             f"Every onset in {table.origin} falls in the first of {len(begins)} runs. {cure}"
         )
     # A table that was only sorted goes back too, but reaches beyond the length of one run.
-    longest = np.ptp([begins[0], ends[-1]]) * 0.6
+    longest, files = np.ptp([begins[0], ends[-1]]) * 0.6, recording.file_frames
     if len(begins) > 1:
         longest = (ends - begins).max()
-    elif files := recording.file_frames:
+    elif files:
         longest = np.ptp([begins[0], ends[-1]]) * max(files) / sum(files)
-    is_early = onsets.max() - begins[0] < longest
+    reach, share = onsets.max() - begins[0], files[0] / sum(files) if files else 0
+    is_early = reach < longest
     n_repeated = len(set(zip(stretches, onsets, strict=True))) - len(set(onsets))
     row = table.lines[int(np.argmax(stretches > 0))]
     text = f"The onsets in {table.origin} start again in row {row}, as if for several runs."
-    is_joined = len(begins) > 1 or bool(recording.file_frames)
+    is_joined = len(begins) > 1 or bool(files)
     is_doubled = n_repeated >= len(onsets) / 3
     if restarts and not is_doubled and _is_sorted_by_stimulus(table):
         restarts = False
@@ -263,6 +274,10 @@ def _without_runs(
         raise InputError(f"{text} {cure}{more}")
     if restarts and is_early:
         note = doubt(f"{text} All were counted from the first frame.", "doubtful-timing")
+        recording = noted(recording, note)
+    elif len(onsets) > 2 and 0 < share < 0.6 and reach < share * (ends[-1] - begins[0]):
+        text = f"Every onset in {table.origin} falls in the first of {len(files)} joined files."
+        note = doubt(f"{text} If each file is a run, give one table per run.", "doubtful-timing")
         recording = noted(recording, note)
     elif is_joined:
         recording = noted(recording, "Onsets count from the start of the whole joined recording.")

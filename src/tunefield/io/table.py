@@ -28,7 +28,7 @@ ROLES = {
         "y": "y y_pos pos_y y_position position_y centroid_y",
         "z": "z z_pos pos_z z_position position_z centroid_z depth",
         "response": "response responses resp dff df_f value activity amplitude rate count spikes",
-        "trial": "trial trial_id trial_number trial_index",
+        "trial": "trial trial_id trial_number trial_index trial_num trial_no trial_nr trial_idx",
         "time": "time times timestamp timestamps t",
         "frame": "frame frames frame_number frame_index",
         "onset": "onset onset_time start_time start stim_onset stimulus_onset stim_on onsets "

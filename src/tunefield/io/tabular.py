@@ -115,11 +115,18 @@ def _multi_measure(table: Table, variable: str | None) -> Recording | None:
 def _odd_ones(headings: list[str]) -> list[str]:
     """Return the few headings without a number among many such as t1, t2, or 1, 2, that count."""
     stems = [re.fullmatch(r"(\D*)\d+", heading) for heading in headings]
-    ((stem, count),) = Counter(match and match[1] for match in stems).most_common(1) or [(None, 0)]
-    odd = [heading for heading in headings if not re.search(r"\d", heading)]
+    counts = Counter(match and match[1] for match in stems)
+    ((stem, count),) = counts.most_common(1) or [(None, 0)]
+    # A lone 2 numbers nothing: r2, area_um2.
+    squares = {
+        match[0]
+        for match in stems
+        if match and counts[match[1]] == 1 and match[0] == f"{match[1]}2"
+    }
+    odd = [heading for heading in headings if heading in squares or not re.search(r"\d", heading)]
     if stem is None or count < max(3, 2 * len(odd)) or count + len(odd) < len(headings):
         return []
-    numbers = [int(match[0]) for match in stems if match] if stem == "" else []
+    numbers = [int(match[0]) for match in stems if match and not match[1]] if stem == "" else []
     return odd if not numbers or (np.diff(numbers) == 1).all() else []
 
 
@@ -206,6 +213,9 @@ def _with_trials(recording: Recording, table: Table, described: list[str]) -> Re
     elif runs is not None and stimuli.find("frame") and only_clock:
         recording = replace(recording, groups=runs, is_frames=True)
     only_clock &= run is None or recording.groups is not None
+    if (trial := stimuli.find("trial")) and len(set(ids := stimuli.labels(trial))) == len(ids):
+        # Unless they only count the rows, the trials' ids are needed to match the stimuli.
+        only_clock &= stimuli.is_numeric(trial) and bool((np.diff(stimuli[trial]) == 1).all())
     return recording if only_clock else replace(recording, stimuli=stimuli)
 
 

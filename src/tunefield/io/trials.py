@@ -18,6 +18,7 @@ from tunefield.io.recording import Recording, noted, select_cells
 from tunefield.io.runs import ARRAY_TRIALS, on_one_clock, place_onsets, run_edges
 from tunefield.io.stimuli import Stimuli
 from tunefield.io.table import SECONDS, Table
+from tunefield.io.verdicts import table_verdicts, without_frames
 
 CHANGES = {"difference": "change", "fraction": "fractional change", "percent": "percent change"}
 _DOUBLE_PRECISION_VALUES = 10_000_000
@@ -77,6 +78,8 @@ def to_trials(
     table = recording.stimuli if stimuli is None else tables.as_table(stimuli)
     if table is None:
         raise InputError("The recording has no table of trials. Give one as `stimuli`.")
+    if stimuli is not None:
+        recording = as_frames(recording)
     table = tables.with_onset(table, onset)
     # Rows that the caller holds in memory line up with the caller's other arrays, so all stay.
     if stimuli is None or isinstance(stimuli, Table | str | os.PathLike | Sequence):
@@ -132,6 +135,14 @@ def to_trials(
             replace(recording, source=recording.exposure), windows[0], sums=True
         )[0].T
     return noted(replace(trials, exposure=exposure), *notes)  # a cell that never fires is data
+
+
+def as_frames(recording: Recording) -> Recording:
+    """Apply the runs and flags in a recording's own columns, before a table takes their place."""
+    own = recording.stimuli
+    if own is None or own.n_rows != recording.shape[1]:
+        return recording
+    return without_frames(on_one_clock(recording), table_verdicts(own))
 
 
 class Clock:

@@ -8,13 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from tunefield._util.arrays import numeric_array
+from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.axes import order_cells
 from tunefield.io.recording import PER_COLUMN, Recording, noted
 from tunefield.io.table import STIMULUS_ROLES, Table, role_of
 from tunefield.io.trees import Tree, contents, is_numeric, leaves, look_up
 from tunefield.io.variable_tables import as_vector, tables_in
-from tunefield.io.verdicts import first_column, is_verdict, keep_accepted, read_verdicts
+from tunefield.io.verdicts import (
+    first_column,
+    is_verdict,
+    keep_accepted,
+    read_verdicts,
+    without_frames,
+)
 
 _RESPONSE_NAMES = ("responses", "f_df", "f_dff", "c_df", "dff", "traces", "temporal_weights")
 _COMPANIONS = (*PER_COLUMN, "positions", "mask", "cell_ids")
@@ -69,21 +76,38 @@ def read_tree(
         recording = order_cells(node, axes, f"{name} in {path}", format)
         if name != "responses":
             recording = noted(recording, f"Read {name}, of shape {tuple(node.shape)}.")
-    recording = _with_stimuli(_with_companions(recording, tree, path), tree, path)
-    return keep_accepted(recording, _verdicts(tree, recording), all_cells)
+    flags = _flags(tree, name, path)
+    recording = _with_stimuli(_with_companions(recording, tree, path), flags | tree, path)
+    sizes = (*recording.shape, 1)
+    if lists := [n for n, node in flags.items() if not set(sizes) >= {max(node.shape, default=1)}]:
+        note = f"Did not use {listing(lists)}: a flag needs a true or false for each cell or trial."
+        recording = noted(recording, note)
+    return keep_accepted(recording, _verdicts(flags, recording), all_cells)
 
 
-def _verdicts(tree: Tree, recording: Recording) -> dict[str, Any]:
+def _flags(tree: Tree, name: str, path: Path) -> Tree:
+    """Return the arrays named as flags: those at the top, and in the responses' own struct."""
+    struct = "" if name in tree else name.replace("/", ".").rpartition(".")[0]
+    beside = look_up(tree, struct, path) if struct else {}
+    nodes = tree | beside if isinstance(beside, dict) else tree
+    return {n: node for n, node in nodes.items() if is_verdict(n) and isinstance(node, np.ndarray)}
+
+
+def _verdicts(arrays: Tree, recording: Recording) -> dict[str, Any]:
     """Return the variables that flag each cell. One that could flag the trials is passed over."""
     n_cells, n_columns = recording.shape
     flags = {
         name: first_column(node, n_cells, name)
-        for name, node in tree.items()
-        if is_verdict(name) and isinstance(node, np.ndarray) and "trial" not in name.casefold()
+        for name, node in arrays.items()
+        if not _flags_columns(name)
         if n_cells != n_columns or "cell" in name.casefold() or "roi" in name.casefold()
         if node.shape in ((n_cells,), (1, n_cells), (n_cells, 1), (n_cells, 2))
     }
     return read_verdicts(flags)
+
+
+def _flags_columns(name: str) -> bool:
+    return "trial" in name.casefold() or "frame" in name.casefold()
 
 
 def _with_stimuli(recording: Recording, tree: Tree, path: Path) -> Recording:
@@ -93,7 +117,7 @@ def _with_stimuli(recording: Recording, tree: Tree, path: Path) -> Recording:
         name: vector
         for name, node in tree.items()
         if name not in _COMPANIONS and role_of(name) not in ("cell", "x", "y", "z")
-        if role_of(name) or (is_verdict(name) and n_cells != n_columns)
+        if role_of(name) or (is_verdict(name) and (n_cells != n_columns or _flags_columns(name)))
         if (vector := as_vector(node)) is not None and len(vector) == n_columns
     }
     if recording.stimuli is None and not any(role_of(name) in STIMULUS_ROLES for name in described):
@@ -105,6 +129,11 @@ def _with_stimuli(recording: Recording, tree: Tree, path: Path) -> Recording:
         }
         if len(found) == 1 and recording.design is None:
             ((name, columns),) = found.items()
+            flags = {n: vector for n, vector in described.items() if is_verdict(n)}
+            if len(next(iter(columns.values()))) == n_columns:
+                columns = flags | columns
+            else:
+                recording = without_frames(recording, read_verdicts(flags))
             table = Table.from_columns(columns, f"{name} in {path}" if name else str(path))
             runs = [vector for name, vector in described.items() if role_of(name) == "run"]
             if runs and recording.groups is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tunefield._util.text import listing
+from tunefield._util.text import counted, listing
 from tunefield.errors import InputError
 from tunefield.io._numbers import is_number
 from tunefield.io.recording import Recording, noted, select_cells
@@ -20,7 +20,7 @@ _KEEPS = {
     prefix + word + suffix: word in _GOOD
     for word in (*_GOOD, *_BAD)
     for prefix in ("", "is", "cell", "roi")
-    for suffix in ("", "roi", "cell", "trial")
+    for suffix in ("", "roi", "rois", "cell", "cells", "trial", "trials", "frame", "frames")
     if word != "cell" or prefix == "is"
 }
 _TRUTHS = {1.0: True, 0.0: False} | {
@@ -81,6 +81,17 @@ def first_column(flags: Any, n_rois: int, name: str) -> NDArray[Any]:
             f"{n_rois} ROIs. Are the files from one run of the pipeline?"
         )
     return values[:, 0]
+
+
+def without_frames(recording: Recording, verdicts: Mapping[str, NDArray[np.bool_]]) -> Recording:
+    """Make the frames that any of the verdicts rejects missing, and count them."""
+    against = {name: kept for name, kept in verdicts.items() if not kept.all()}
+    if not against:
+        return recording
+    kept = np.logical_and.reduce(list(against.values()))
+    traces = np.where(kept, recording.responses, np.float32("nan"))
+    note = f"Left out {counted((~kept).sum(), 'frame')} rejected by {listing(against)}, as missing."
+    return noted(replace(recording, source=traces), note)
 
 
 def keep_accepted(

@@ -12,7 +12,7 @@ from tunefield.errors import InputError
 from tunefield.io import bids
 from tunefield.io.recording import Recording, doubt, noted
 from tunefield.io.runs import run_edges
-from tunefield.io.stimuli import rows_with_onsets, without_rows
+from tunefield.io.stimuli import rejected_rows, rows_with_onsets, without_rows
 from tunefield.io.table import Table
 from tunefield.io.table_files import read_table
 from tunefield.io.trials import Clock
@@ -68,6 +68,8 @@ def block_design(recording: Recording, settings: Settings) -> tuple[Recording, D
 def _usable_events(table: Table, settings: Settings) -> tuple[Table, str, list[str]]:
     """Return the events that can be modelled, the heading of their kinds, and notes on the rest."""
     table, notes = rows_with_onsets(table)
+    table, rejected = without_rows(table, *rejected_rows(table))
+    notes += rejected
     name = table.find("category", "condition")
     if settings.column:
         name = stimulus_columns("blocks", table, settings)[0]

@@ -1,18 +1,20 @@
 """Give a recording its table of stimuli, and one column of responses per row of that table."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tunefield._util.text import listing
+from tunefield._util.text import listing, natural_order
 from tunefield.errors import InputError
 from tunefield.io import stimuli as tables
 from tunefield.io.axes import parse_axes
 from tunefield.io.positions import unnamed_first
 from tunefield.io.recording import Recording, doubt, noted, select_columns
 from tunefield.io.table import Table, as_ids, split_heading
-from tunefield.io.trials import to_changes, to_trials
+from tunefield.io.trials import as_frames, to_changes, to_trials
 from tunefield.workflow.settings import Settings
 
 _WINDOW_SETTINGS = ("window", "baseline", "window_unit", "onset_unit", "first_frame")
@@ -31,6 +33,14 @@ def with_stimuli(recording: Recording, settings: Settings) -> tuple[Recording, T
     table, notes = tables.rows_in_loops(tables.with_onset(table, settings.onset))
     if settings.stimuli is None:
         return noted(replace(recording, stimuli=table), *notes), None
+    logs = list(settings.stimuli)
+    # A shell lists log10 before log2. Runs that were listed too are in the user's own order.
+    is_unsorted = _are_numbered(logs) and logs != sorted(logs, key=natural_order)
+    if is_unsorted and len(settings.input or ()) < 2:
+        text = (
+            f"The runs were given {listing(logs, 3)} as listed, not in the order of their numbers."
+        )
+        notes.append(doubt(text, "mixed-files"))
     return noted(recording, *notes), table
 
 
@@ -55,7 +65,7 @@ def as_trials(recording: Recording, given: Table | None, settings: Settings) -> 
     if given is not None and not is_timed and (settings.window or settings.baseline):
         tables.onset_column(given)  # refuses it, and lists the columns that could be meant
     if has_onsets(given) and _needs_reducing(recording, given, settings):
-        recording, given = replace(recording, stimuli=given), None
+        recording, given = replace(as_frames(recording), stimuli=given), None
     if has_onsets(recording.stimuli) and _needs_reducing(recording, recording.stimuli, settings):
         options = {n: v for n, v in settings.given("trials").items() if n in _WINDOW_SETTINGS}
         recording = to_trials(recording, **options, change=change, counts=settings.are_counts)
@@ -105,8 +115,8 @@ def _described(recording: Recording, table: Table, settings: Settings) -> Record
             if role == "condition" or len(set(labels)) == n_trials:
                 return _looked_up(recording, labels, table, name, partial=is_axis)
     if table.n_rows == n_trials:
-        _require_trial_order(table)
-        recording = noted(recording, *_order_notes(table))
+        table, notes = _lined_up(recording, table)
+        recording = noted(recording, *notes)
         return replace(recording, stimuli=table if own is None else _beside(table, own))
     if recording.is_frames or (has_onsets(table) and n_trials > 2 * table.n_rows):
         cure = (
@@ -125,17 +135,59 @@ def _described(recording: Recording, table: Table, settings: Settings) -> Record
     )
 
 
-def _require_trial_order(table: Table) -> None:
-    """Refuse a table that was sorted by something else, since its rows are matched by place."""
-    name = table.find("trial")
-    if name is None or not table.is_numeric(name):
-        return
-    numbers = table.numbers(name, missing=False)
-    if len(np.unique(numbers)) == len(numbers) and (back := np.diff(numbers) < 0).any():
+def _trial_keys(table: Table | None) -> list[str]:
+    """Return the headings that tell the rows apart: the trial, after the run if it starts again."""
+    if table is None or (name := table.find("trial")) is None:
+        return []
+    for keys in ([name], [table.find("run", "session") or name, name]):
+        if table.codes(*keys).max() + 1 == table.n_rows:
+            return keys
+    return []
+
+
+def _trial_order(table: Table, keys: list[str]) -> Any:
+    """Return the rows by their keys. Names such as pre and post go in the order of the file."""
+    in_file = np.arange(table.n_rows) if table.per_run else np.argsort(table.lines)
+    ranks: list[Any] = []
+    for name in keys:
+        labels = table.labels(name).tolist()
+        names = list(dict.fromkeys(labels[row] for row in in_file))
+        if _are_numbered(names):
+            names.sort(key=natural_order)
+        rank = {label: k for k, label in enumerate(names)}
+        ranks.append(table[name] if table.is_numeric(name) else [rank[label] for label in labels])
+    return np.lexsort(ranks[::-1])
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    return len({re.sub(r"\d+", "#", name) for name in names}) == 1
+
+
+def _lined_up(recording: Recording, table: Table) -> tuple[Table, list[str]]:
+    """Return a table of as many rows as trials in the responses' order, and notes on how."""
+    own, keys, own_keys = recording.stimuli, _trial_keys(table), _trial_keys(recording.stimuli)
+    order = _trial_order(table, keys) if keys else np.arange(table.n_rows)
+    places = np.arange(table.n_rows)
+    if own is not None and own_keys:
+        own_order = _trial_order(own, own_keys)
+        places = np.argsort(own_order)
+        if len(keys) == len(own_keys) and all(
+            np.array_equal(table.ids(name)[order], own.ids(other)[own_order])
+            for name, other in zip(keys, own_keys, strict=True)
+        ):
+            return table.take(order[places]), [f"Matched {table.origin} by {listing(keys)}."]
+        if (np.diff(own_order) < 0).any() and (np.diff(np.take(own.lines, own_order)) < 0).any():
+            raise InputError(
+                f"The rows of {own.origin} are not in the order of {listing(own_keys)}, and "
+                f"{table.origin} does not number its trials alike. Give both the same columns."
+            )
+    if (back := np.diff(np.argsort(order)) < 0).any():
         raise InputError(
-            f"{table.place(int(back.argmax()) + 1)}: the rows are not in the order of {name!r}. "
-            "Sort them by it; or if they are in the responses' order, remove that column."
+            f"{table.place(int(back.argmax()) + 1)}: the rows are not in the order of "
+            f"{listing(map(repr, keys))}. Sort them so; or if they are in the responses' order, "
+            f"remove {keys[-1]!r}."
         )
+    return table.take(places), _order_notes(table)
 
 
 def _order_notes(table: Table) -> list[str]:
