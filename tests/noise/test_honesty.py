@@ -151,6 +151,8 @@ def test_bad_values_are_named_and_leave_the_rest_alone(fault):
     if fault == "wild cell":
         np.testing.assert_allclose(fit.mean[137], fit.least_squares[137])
         assert (abs(fit.mean[137] - 300 * TRUTH[137]) < 4 * fit.sd[137]).all()
+        assert fit.cell_noise_scales[137] == pytest.approx(300, rel=0.3)
+        assert fit.joint_moments([137])[1][0, 2, 2] > 300**2 / TRIALS / 2
 
 
 def test_strong_sparse_tuning_is_not_taken_for_bad_values():
@@ -160,6 +162,67 @@ def test_strong_sparse_tuning_is_not_taken_for_bad_values():
     responses[:20, conditions == 7] += 300  # and a few cells that another drives hard
     fit = tf.fit(responses, tf.designs.categories(conditions), GRAPH, rng=0, effort="quick")
     assert not {"bad-trials", "bad-values"} & {text.code for text in fit.diagnostics.warnings}
+
+
+@pytest.mark.parametrize("design", ["categories", "harmonics"])
+@pytest.mark.parametrize("cells", [slice(None), 50])
+def test_a_strong_response_that_repeats_is_kept(cells, design):
+    labels = np.tile(np.arange(16), 3)
+    responses = np.random.default_rng(0).normal(size=(256, 48))
+    responses[cells, labels == 0] += 200
+    columns = (
+        tf.designs.categories(labels) if design == "categories" else np.cos(labels / 3)[:, None]
+    )
+    run = {"conditions": labels, "rng": 0, "effort": "quick"}
+    fit = tf.fit(responses, columns, GRAPH, **run)
+    plain = tf.baselines.least_squares(responses, columns)
+    np.testing.assert_allclose(fit.least_squares, plain, atol=1e-9)
+    assert fit.mean[50, 0] == pytest.approx(plain[50, 0], rel=0.1)
+
+
+def test_fill_values_in_most_cells_are_set_aside():
+    responses, design, _ = recording("white", 3)
+    is_fill = np.random.default_rng(0).random(responses.shape) < 0.03
+    filled, missing = (
+        tf.fit(np.where(is_fill, value, responses), design, GRAPH, rng=0, effort="quick")
+        for value in (-9999, np.nan)
+    )
+    np.testing.assert_allclose(filled.mean, missing.mean, atol=1e-6)
+    assert [text.code for text in filled.diagnostics.warnings] == ["bad-values"]
+
+
+def test_rare_events_get_honest_intervals():
+    rng, angles = np.random.default_rng(0), np.arange(40) * np.pi / 4
+    design, scores = np.column_stack([np.cos(angles), np.sin(angles)]), []
+    for _ in range(4):
+        events = rng.random((256, 40)) < 0.08 * (1 + TRUTH @ design.T)
+        responses = events * rng.exponential(size=events.shape)
+        fit = tf.fit(responses, design, GRAPH, nuisance=np.ones((40, 1)), rng=0, effort="quick")
+        scores.append((fit.mean - 0.08 * TRUTH) / fit.sd)
+    assert np.mean(np.abs(scores) < 1.96) > 0.88
+
+
+@pytest.mark.parametrize("shared", [0, 1])
+def test_a_noisy_stimulus_widens_its_own_coefficient(shared):
+    rng, labels = np.random.default_rng(0), np.tile(np.arange(8), 10)
+    model, scores = tf.Model(calibrated=True, smoothing=0.01), []
+    for _ in range(12):
+        noise = rng.normal(size=(256, 80)) + shared * rng.normal(size=80) * (labels == 0)
+        noise[:, labels == 0] *= 3
+        run = {"conditions": labels, "model": model, "rng": 0} | SHORT
+        fit = tf.fit(noise, np.eye(8)[labels][:, :2], GRAPH, **run)
+        scores.append(np.mean((fit.mean / fit.sd) ** 2, axis=0))
+    np.testing.assert_allclose(np.log(np.mean(scores, axis=0)), 0, atol=0.5)
+
+
+def test_a_few_precise_cells_keep_their_precision_in_a_stationary_field():
+    rng, sds = np.random.default_rng(0), np.where(np.arange(256) % 25, 1, 0.05)
+    design = rng.normal(size=(40, 2))
+    responses = TRUTH @ design.T + sds[:, None] * rng.normal(size=(256, 40))
+    fit = tf.fit(responses, design, GRAPH, model=tf.Model(stationary=True), rng=0)
+    errors = [np.std((each - TRUTH)[::25]) for each in (fit.mean, fit.least_squares)]
+    assert errors[0] < 1.1 * errors[1]
+    assert np.std(((fit.mean - TRUTH) / fit.sd)[::25]) < 1.3
 
 
 def test_counts_that_share_noise_are_warned_of():

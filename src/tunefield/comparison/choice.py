@@ -127,6 +127,8 @@ class _Search:
         top = np.max((weights > 0) * ranks, axis=1, keepdims=True)
         lack = np.maximum(1 - np.einsum("wk,k->w", weights, ranks == 0) / _GENTLE_WEIGHT, 0)
         costs = np.einsum("wk,k->w", weights > 0, prices) + _BOLD_PRICE * lack**2
+        if self.noise.maps is not None:  # shared noise makes false borders, so the share is a must
+            costs += lack
         costs[~((weights > 0) & (ranks <= np.maximum(top - 2, 0))).any(axis=1)] = 1e6
         best = weights[np.argmin(self.risk.of_mixtures(found, weights) + scale * costs)]
         return {each: weight for each, weight in zip(found, best, strict=True) if weight}

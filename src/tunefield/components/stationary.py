@@ -23,6 +23,7 @@ _LEVELS = np.arange(-12, 40, 0.3)  # the log ratios of signal to typical noise t
 # From band to band the level takes a heavy-tailed step: (mean, scale) if it falls, or is free.
 _STEPS = (-0.2, 0.45), (0.0, 1.1)
 _UNSEEN = 1e6  # the excess noise of a cell without data, in typical variances
+_PRECISE = 4  # times the typical precision
 _ROUNDS = 2
 _TOLERANCE, _MOST_STEPS = 5e-3, 60
 _LEARNING_VALUES = 2**16  # in the maps that the noise spectrum is learned from
@@ -98,17 +99,23 @@ class StationaryField:
             assert samples is not None
             axes = np.arange(len(samples)) % len(values)
             self._learn(self._cleaned(values, slice(None)), self._cleaned(samples, axes))
+        # The stationary noise is too large for a few precise cells, so each gets one more update.
+        variance = np.mean(self.signal * self.noise / (self.signal + self.noise), axis=0)
+        variance = np.average(variance, weights=spectrum.density + 1e-300)
+        extra = variance * np.maximum(frame.precision * frame.gains**2 - _PRECISE / typical, 0)
+        self._trust = (extra / (1 + extra)).astype(np.float32) if extra.any() else None
         self.mean = self.smooth(frame.centre, slice(None))
 
     def smooth(self, maps: Maps, axes: Any) -> Maps:
         """Return the posterior mean, were the data maps. axes picks the coefficient of each."""
         gains = self._gains.astype(maps.dtype)
         shrinkage = self.signal[axes] / (self.signal[axes] + self.noise)
-        return gains * self.spectrum.filter(shrinkage, self._cleaned(maps / gains, axes))
+        smoothed = gains * self.spectrum.filter(shrinkage, self._cleaned(maps / gains, axes))
+        return smoothed if self._trust is None else smoothed + self._trust * (maps - smoothed)
 
     def freedom(self) -> float | None:
         """Return the trace of the smoother per cell, where that is the same in all cells."""
-        if self.excess is not None or not self._is_white:
+        if self.excess is not None or self._trust is not None or not self._is_white:
             return None
         shrinkage = self.signal / (self.signal + self.noise)
         return float(np.einsum("jn,n->", shrinkage, self.spectrum.density)) / len(self._gains)
@@ -121,6 +128,7 @@ class StationaryField:
         if self.excess is not None:
             right = self.spectrum.filter(sd / total, white)
             missed += self.spectrum.filter(signal / total, self._solve(right, axis))
+        missed *= 1 if self._trust is None else 1 - self._trust
         return missed * self._gains.astype(np.float32)
 
     def white(self, count: int, seed: Any) -> Maps:

@@ -172,6 +172,15 @@ def orthonormal(columns: Floats) -> Floats:
     return vectors[:, values > 1e-9]
 
 
+def stimulus_labels(observations: Observations) -> NDArray[np.intp]:
+    """Return (trials,) numbers that are equal on repeats: of a condition, or of a design's row."""
+    labels = observations.conditions
+    if labels is None and observations.design.ndim == 3:
+        return np.arange(observations.n_trials)
+    rows = observations.design if labels is None else labels
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+
 def fitted_basis(
     observations: Observations, is_seen: NDArray[np.bool_], cell: int, *, repeats: bool = False
 ) -> tuple[Floats, bool]:

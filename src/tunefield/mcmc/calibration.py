@@ -127,7 +127,9 @@ def chain_part(fit: Fit, problem: Problem, chains: Snapshots, noise: Noise, plan
         turn /= np.linalg.norm(turn, axis=1, keepdims=True)
         between = smooth(np.einsum("jk,bck->bjc", turn, noise.contrasts) * sd_ratios)
 
-    shares = np.square(white, dtype=np.float64).mean(axis=(0, 2)) / variances.mean(axis=1)
+    shares = np.square(white, dtype=np.float64).mean(axis=(0, 2)) / (
+        variances.mean(axis=1) + 1e-300
+    )
     shrinkage = basis * np.sqrt(np.maximum(1 - shares, 0)) @ inverse
     covariance = np.einsum("cka,ja->ckj", fit.covariance, shrinkage)
     part = Part(fit.mean, np.einsum("ak,ckj->caj", shrinkage, covariance), shrinkage, basis)

@@ -35,6 +35,7 @@ from tunefield.mcmc.solver_choice import set_up
 from tunefield.mcmc.summaries import joint_capacity
 from tunefield.model import Model, is_measured, members
 from tunefield.noise.measurement import Noise, measure_noise
+from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.nuisance import NuisancePosterior
 
@@ -146,6 +147,9 @@ class Stack:
         lead = fits[0] if fits else None
         drawn = _chainless(mean, noise, shape) if lead is None else vars(lead)
         variances: Any = noise.statistics.noise_variances if lead is None else lead._nuisance.scale
+        variances, scales = variances.copy(), drawn["cell_noise_scales"].copy()
+        variances[mixture.own] = mixture.own_variances
+        scales[mixture.own] = np.sqrt(mixture.own_variances) / drawn["trace"]["noise_sd"].mean()
         count, joint = plan.chains * min(joint_capacity(mean.size, plan.chains), run.n_draws), {}
         if count:
             members = zip(self.problems, run.members, fits, strict=True)
@@ -159,12 +163,12 @@ class Stack:
             mean=mean,
             covariance=covariance,
             least_squares=noise.least_squares,
-            cell_noise_scales=drawn["cell_noise_scales"],
+            cell_noise_scales=scales,
             edge_scales=drawn["edge_scales"],
             trace=drawn["trace"] | {"coefficients": kept.reshape(*shape, *kept.shape[1:])},
             kept_cells=plan.keep,
             averages=self._departures([chains for chains, _ in run.members]),
-            diagnostics=run.diagnostics,
+            diagnostics=_with_fixed(run.diagnostics, plan.chains * run.n_draws),
             stopped_early=run.stopped_early,
             model=self.model,
             solver=drawn.get("solver", solver),
@@ -189,7 +193,13 @@ class Stack:
 
 
 class _Mixture:
-    """The parts' mixture, so that its intervals also hold their disagreement (Yao et al., 2018)."""
+    """The parts' mixture, so that its intervals also hold their disagreement (Yao et al., 2018).
+
+    Attributes
+    ----------
+    own, own_variances
+        The wild cells that keep their least squares, and their noise.
+    """
 
     def __init__(self, parts: list[Part], weights: Floats, noise: Noise, plan: Plan) -> None:
         self._parts, self._weights, self._seed = parts, weights, plan.keys[0].tolist()
@@ -201,13 +211,14 @@ class _Mixture:
         self.covariance = (self.covariance + self.covariance.mT) / 2
         own = noise.own
         is_known = own.rank == self.mean.shape[1]
-        self._own = noise.own_cells[is_known]
+        self.own = noise.own_cells[is_known]
         squares = own.quadratic_forms(own.least_squares, own.least_squares) / np.maximum(
             own.rank, 1
         )
         variances = np.divide(own.residual, freedom(own), out=squares, where=freedom(own) > 0)
-        self.mean[self._own] = own.least_squares[is_known]
-        self.covariance[self._own] = variances[is_known, None, None] * np.linalg.inv(
+        self.own_variances = variances[is_known]
+        self.mean[self.own] = own.least_squares[is_known]
+        self.covariance[self.own] = self.own_variances[:, None, None] * np.linalg.inv(
             own.cell_grams()[is_known]
         )
 
@@ -219,10 +230,10 @@ class _Mixture:
         sources = [
             each.draws(len(own), rng) for each, own in zip(self._parts, numbers, strict=True)
         ]
-        white = rng.standard_normal((count, len(self._own), self.mean.shape[1]))
-        wild = np.einsum("cjk,dck->dcj", lower_factors(self.covariance[self._own]), white)
+        white = rng.standard_normal((count, len(self.own), self.mean.shape[1]))
+        wild = np.einsum("cjk,dck->dcj", lower_factors(self.covariance[self.own]), white)
         places = np.full(len(self.mean), -1)
-        places[self._own] = np.arange(len(self._own))
+        places[self.own] = np.arange(len(self.own))
 
         def some(chosen: Any, cells: Any) -> Floats:
             mean, place = self.mean[cells], places[cells]
@@ -255,6 +266,13 @@ def _chainless(mean: Floats, noise: Noise, shape: tuple[int, int]) -> dict[str, 
         "edge_scales": np.sqrt(jumps / smoothing + smoothing**-2),
         "trace": {"noise_sd": np.full(shape, noise_sd), "smoothing": np.full(shape, smoothing)},
     }
+
+
+def _with_fixed(found: Diagnostics, count: int) -> Diagnostics:
+    """Return diagnostics that name σ and the coefficients, even if no chain draws them."""
+    names = ["noise_sd", "coefficients"] if found.rhat or found.converged else []
+    rhat, ess = (dict.fromkeys(names, value) for value in (1.0, float(count)))
+    return replace(found, rhat=rhat | found.rhat, ess=ess | found.ess)
 
 
 def _noise_record(noise: Noise) -> dict[str, Any]:

@@ -143,7 +143,8 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
             noise.statistics = summarize(whitened(data, plain, whitener))
             residuals.whiten(whitener)
         count = int(np.clip(_MAP_VALUES // data.n_cells, _FEWEST_MAPS, _MOST_MAPS))
-        series = residuals.series(count, is_coloured := residuals.is_coloured())
+        is_coloured, ratios = residuals.is_coloured(), residuals.unevenness()
+        series = residuals.series(count, is_coloured, ratios is not None)
         contrasts = residuals.contrasts()
 
     maps, squares, n_missing = residuals.reduce(np.hstack([series, contrasts]))
@@ -151,6 +152,7 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
     is_odd = (n_missing > 0.1 * residuals.degrees) | (data.design.ndim == 3)
     degrees = np.where(is_odd, freedom(noise.statistics), residuals.degrees - n_missing) * is_usable
     own = np.where(is_odd, noise.statistics.residual, squares) / np.maximum(degrees, 1)
+    degrees = degrees * residuals.efficiency()
     variances = levels.noise_variances(own, degrees, noise.graph)
     noise.unmoderated = own, degrees
     if not calibrated:
@@ -158,7 +160,9 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
 
     count = series.shape[1]
     noise.degrees = float(np.sum(series**2) ** 2 / np.sum((series.T @ series) ** 2))
-    if is_coloured:  # the noise at the design's own frequencies is what counts
+    if ratios is not None:
+        _reshape(noise, residuals.design, ratios, maps, count)
+    if is_coloured or ratios is not None:  # the noise that the design picks up is what counts
         shares = np.einsum("kc,kc->c", maps[:count], maps[:count]) / count
         noise.unmoderated = own * shares, np.minimum(degrees, noise.degrees)
         variances = levels.moderated(*noise.unmoderated, variances)
@@ -170,6 +174,20 @@ def _from_residuals(noise: Noise, is_usable: NDArray[np.bool_], calibrated: bool
     if len(maps) > count:
         noise.contrasts = maps[count:].reshape(-1, data.n_coefficients, data.n_cells).mT
     return variances
+
+
+def _reshape(noise: Noise, design: Floats, ratios: Floats, maps: Singles, count: int) -> None:
+    """Give least squares the precision that uneven noise leaves it, and scale the maps to match.
+
+    The trials are not reweighted, as that would change what is estimated where the design is rough.
+    """
+    root, (values, axes) = np.linalg.cholesky(design.T @ design), np.linalg.eigh(ratios)
+    change = root @ (axes / np.sqrt(values)) @ axes.T @ np.linalg.inv(root)
+    noise.statistics = replace(noise.statistics, gram=change @ noise.statistics.gram @ change.T)
+    maps[:count] /= np.sqrt(values.mean())
+    turn = np.linalg.solve(root, np.linalg.cholesky(change @ root @ root.T @ change.T))
+    contrasts = maps[count:].reshape(-1, len(root), maps.shape[1])
+    contrasts[:] = turn.T @ contrasts
 
 
 def _is_shared(noise: Noise) -> bool:

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, special
 
 from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks, of_cells, stride
 from tunefield._util.memory import require_memory
 from tunefield.data.observations import Observations
-from tunefield.data.residuals import fitted_basis, orthonormal, residual_rows
+from tunefield.data.residuals import fitted_basis, orthonormal, residual_rows, stimulus_labels
 from tunefield.data.sufficient import Statistics
 from tunefield.noise import serial
 
 Singles = NDArray[np.float32]
 _SAMPLE_VALUES = 500_000
+_SLIGHT, _CHANCE = 1.25, 1e-3  # a ratio of variances, and the chance of so clear a difference
 _MOST_CONTRASTS, _MOST_SERIES = 4, 256
 
 
@@ -66,16 +67,55 @@ class Residuals:
         shared /= np.linalg.norm(shared, axis=0) + 1e-300
         return max(serial.serial_evidence(x, self.basis, self.runs) for x in (some, shared)) > 2.5
 
-    def series(self, count: int, is_coloured: bool) -> Floats:
+    def efficiency(self) -> float:
+        """Return what a degree of freedom tells of a variance, beside one of Gaussian noise.
+
+        It is small for rare events, whose variance in any one cell is largely chance.
+        """
+        count = self._is_seen.sum()
+        excess = np.mean(np.sum(self.sample() ** 4, axis=0)) * count - 3
+        excess /= max(1 - 2 * excess / count, 0.1)  # a sample's kurtosis cannot exceed its size
+        return 1.0 if excess < 1 else 2 / (2 + excess)
+
+    def unevenness(self) -> Floats | None:
+        """Return (m, m) the variance of least squares, over what noise of one size would give.
+
+        It is White's (1980) sandwich, with each stimulus's variance pooled over its repeats and the
+        cells, in the coordinates of the design's Cholesky factor. None if that changes little.
+        """
+        room = self._is_seen - np.einsum("tk,tk->t", self.basis, self.basis)
+        trials = np.flatnonzero(room > 0.05)
+        labels = np.unique(stimulus_labels(self._data)[trials], return_inverse=True)[1]
+        counts = np.bincount(labels)
+        if not 1 < len(counts) < 0.6 * len(trials) or (white := self._white_design()) is None:
+            return None
+        sizes = np.mean(self.sample()[trials] ** 2, axis=1) / room[trials]
+        sizes /= np.average(sizes, weights=room[trials])
+        logs = np.log(sizes + 1e-6)
+        within = np.var(logs - (np.bincount(labels, logs) / counts)[labels]) + 1e-12
+        degrees = len(counts) - 1, len(trials) - len(counts)
+        if special.fdtrc(*degrees, (logs.var() / within - 1) * degrees[1] / degrees[0]) > _CHANCE:
+            return None
+        variances = np.ones(len(room))
+        variances[trials] = np.maximum(np.bincount(labels, sizes) / counts, 0.01)[labels]
+        ratios = white.T @ (variances[:, None] * white)
+        return (
+            ratios if np.abs(np.log(np.linalg.eigvalsh(ratios))).max() > np.log(_SLIGHT) else None
+        )
+
+    def series(self, count: int, is_coloured: bool, is_uneven: bool = False) -> Floats:
         """Return (trials, at most count) weights that give noise maps, of mean square sum 1.
 
         Coloured ones have the design's spectrum, as in Newey and West's (1987) estimate. Where
-        there are enough they span all the residuals, and so add no randomness of their own.
+        there are enough they span all the residuals, and so add no randomness of their own. Uneven
+        ones weigh each trial as the design does.
         """
         rng, basis = np.random.default_rng(0), self.basis
         series = np.linalg.qr(rng.standard_normal((len(basis), min(len(basis), _MOST_SERIES))))[0]
         if is_coloured:
             series = self.runs.coloured_like(orthonormal(self.design), series)
+        if is_uneven:
+            series *= np.linalg.norm(orthonormal(self.design), axis=1, keepdims=True)
         series *= self._is_seen[:, None]
         vectors, sizes, _ = np.linalg.svd(series - basis @ (basis.T @ series), full_matrices=False)
         rank = int(np.count_nonzero(sizes > 1e-4 * sizes[0]))
@@ -88,10 +128,9 @@ class Residuals:
 
         They are in the coordinates of the design's Cholesky factor, in which the noise is white.
         """
-        design, runs, found = self.design, self.runs.trials, [np.empty((len(self.basis), 0))]
-        if self._data.design.ndim == 3 or orthonormal(design).shape[1] < design.shape[1]:
+        runs, found = self.runs.trials, [np.empty((len(self.basis), 0))]
+        if (white := self._white_design()) is None:
             return found[0]
-        white = design @ np.linalg.inv(np.linalg.cholesky(design.T @ design)).T
         shape = len(runs), min(len(runs) - 1, _MOST_CONTRASTS)
         random = np.random.default_rng(0).standard_normal(shape)
         for weights in np.linalg.qr(random - random.mean(axis=0))[0].T * np.sqrt(len(runs)):
@@ -117,6 +156,13 @@ class Residuals:
                 weights.T @ rows.T / np.sqrt(squares[part] / max(self.degrees, 1) + 1e-300)
             )
         return maps, squares, n_missing
+
+    def _white_design(self) -> Floats | None:
+        """Return the design over its Cholesky factor, if all cells share one of full rank."""
+        design = self.design
+        if self._data.design.ndim == 3 or orthonormal(design).shape[1] < design.shape[1]:
+            return None
+        return design @ np.linalg.inv(np.linalg.cholesky(design.T @ design)).T
 
     def _set_design(self, design: Floats, nuisance: Floats) -> None:
         design, others = (

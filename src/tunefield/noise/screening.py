@@ -10,7 +10,7 @@ from tunefield._util.linalg import stride
 from tunefield._util.text import listed
 from tunefield.data.identifiability import unidentified_cells
 from tunefield.data.observations import Observations
-from tunefield.data.residuals import fitted_basis, residual_rows
+from tunefield.data.residuals import fitted_basis, residual_rows, stimulus_labels
 from tunefield.data.sufficient import Statistics, summarize
 from tunefield.errors import Caution
 from tunefield.graphs.graph import Graph
@@ -75,7 +75,7 @@ def screen(
         remedy = "Those responses were treated as missing." if blank(slice(None), trials) else kept
         tell("bad-trials", finding, remedy, none, trials)
     sizes = _sizes(statistics)
-    cells, trials = _bad_values(observations, sizes)
+    cells, trials = _bad_values(observations, statistics, sizes)
     if len(cells):
         example = observations.responses[cells[0], trials[0]]
         cells_found, trials_found = np.unique(cells), np.unique(trials)
@@ -134,20 +134,60 @@ def _wild_cells(sizes: Floats, graph: Graph) -> Cells:
     return cells[np.bincount(links.row, 2 * is_dwarfed - 1, len(cells)) >= 0]
 
 
-def _bad_values(observations: Observations, sizes: Floats) -> tuple[Cells, Cells]:
-    """Return the cells and trials of the few values that alone make a cell wild."""
-    usual = _usual(sizes)
-    cells = np.flatnonzero(sizes > _WILD * usual)
-    rows = observations.responses[cells].astype(np.float64)
+def _bad_values(
+    observations: Observations, statistics: Statistics, sizes: Floats
+) -> tuple[Cells, Cells]:
+    """Return the cells and trials of the few values that alone make a cell wild.
+
+    A doubtful one is kept. At worst its cell is then wild, which does the others no harm.
+    """
+    usual = min(_usual(sizes), _usual_without_fills(observations))
+    noise_sds = np.sqrt(statistics.residual / np.maximum(statistics.degrees, 1))
+    cells = np.flatnonzero((sizes > _WILD * usual) & (noise_sds > sizes / 4))  # not just tuned
     if not len(cells):
         return cells, cells
-    gaps = np.abs(rows - np.nanmedian(rows, axis=1, keepdims=True))
-    scales = np.maximum(1.5 * np.nanmedian(gaps, axis=1, keepdims=True), usual)
+    rows = observations.responses[cells].astype(np.float64)
+    rows -= np.nanmedian(rows, axis=1, keepdims=True)
+    gaps = np.abs(rows)
+    spreads = 1.5 * np.nanmedian(gaps, axis=1, keepdims=True)
+    # Where most responses are equal, as in deconvolved data, real events are far out.
+    scales = np.where(spreads > 0, np.maximum(spreads, usual), 10 * usual)
     is_bad = gaps > _WILD * scales
-    # A strong response to a rare stimulus is repeated, and the design or the repeats explain it.
     is_bad &= np.nanmax(gaps, axis=1, keepdims=True) > 2.5 * _WILD * scales
+    labels = stimulus_labels(observations)
+    for trial in np.flatnonzero(is_bad.any(axis=0)):
+        is_bad[:, trial] &= ~(
+            _of_repeats(rows, labels, trial) * rows[:, trial] > gaps[:, trial] ** 2 / 5
+        )
     some, trials = np.nonzero(is_bad)
     return cells[some], trials
+
+
+def _usual_without_fills(observations: Observations) -> float:
+    """Return the usual size, were it not for a few exact values that dwarf all others.
+
+    Fill values may touch most cells. It is infinite if there are none.
+    """
+    step = stride(observations.n_cells, _SAMPLE)
+    rows = observations.responses[::step].astype(np.float64)
+    rows = rows[np.isfinite(rows).any(axis=1)]
+    if not rows.size:
+        return np.inf
+    distances = np.abs(rows - np.nanmedian(rows))
+    top = np.unique(distances[distances > 0])[-4:]
+    if not len(steps := np.flatnonzero(top[1:] > _WILD * top[:-1])):
+        return np.inf
+    is_fill = distances > top[steps[0]]
+    if np.count_nonzero(is_fill) > np.count_nonzero(np.isfinite(rows)) / 4:
+        return np.inf
+    return _usual(np.ma.masked_invalid(np.where(is_fill, np.nan, rows)).std(axis=1).filled(0))
+
+
+def _of_repeats(rows: Floats, labels: Cells, trial: int) -> Floats:
+    """Return each row's median over the other repeats of a trial's stimulus, or 0 without any."""
+    others = np.flatnonzero(labels == labels[trial])
+    others = np.nan_to_num(rows[:, others[others != trial]])
+    return np.median(others, axis=1) if others.size else np.zeros(len(rows))
 
 
 def _bad_trials(observations: Observations, statistics: Statistics) -> Cells:
@@ -169,7 +209,16 @@ def _bad_trials(observations: Observations, statistics: Statistics) -> Cells:
         is_blank &= is_rare
     residuals = np.nan_to_num(residual_rows(observations, statistics, cells)) * is_seen
     basis = fitted_basis(observations, is_seen, cells[0])[0]
-    return np.union1d(np.flatnonzero(is_blank), _outlying(residuals, basis, is_seen))
+    if len(outlying := _outlying(residuals, basis, is_seen)):
+        rest = np.delete(basis, outlying, 0), np.delete(residuals.T, outlying, 0)
+        residuals -= np.einsum("tk,kc->ct", basis, np.linalg.lstsq(*rest)[0])
+        labels = stimulus_labels(observations)
+    for trial in outlying:
+        # One that its repeats confirm is tuning that the design misses.
+        own = residuals[:, trial]
+        miss = np.median(np.abs(own - _of_repeats(residuals, labels, trial)))
+        is_blank[trial] |= miss > np.median(np.abs(own)) / 2
+    return np.flatnonzero(is_blank)
 
 
 def _outlying(residuals: Floats, basis: Floats, is_seen: NDArray[np.bool_]) -> Cells:
