@@ -38,3 +38,15 @@ def listed(noun: str, numbers: NDArray[np.intp]) -> str:
 
 def listed_cells(cells: NDArray[np.intp]) -> str:
     return listed("cell", cells)
+
+
+def microns(unit: str) -> float:
+    """Return the micrometres in a unit of length, or 0 for any other word."""
+    is_micron = unit in ("um", "µm", "μm", "micron", "microns", "\\u00B5m")  # the last is ImageJ's
+    return 1.0 if is_micron else {"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}.get(unit, 0.0)
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Return a figure and its interval, to three digits or as whole numbers."""
+    value_, low_, high_ = (f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (value, low, high))
+    return f"{value_} ({low_} to {high_})"

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from tunefield._util.text import counted, listing
+from tunefield._util.text import counted, listing, with_interval
 from tunefield.designs import Design
 from tunefield.errors import Caution
 from tunefield.io.recording import Recording
@@ -109,6 +109,8 @@ def say_fitted(fit: Fit, told: Collection[str] = ()) -> None:
         run = "No chain was needed."
     say("Sampled", f"{run} {levels}. {verdict}")
     say("Errors", uncertainty(fit))
+    figures = fit.metadata.get("layout", {}).items()
+    say("Layout", *(f"{name}: {with_interval(*figure)}." for name, figure in figures))
     say("Gain", *findings)
     say("Warning", *(text for text in fit.diagnostics.warnings if text not in told))
 

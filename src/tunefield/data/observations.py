@@ -1,5 +1,6 @@
 """The user's responses and design, checked once and brought to one form."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -128,7 +129,7 @@ def check_observations(
         names = column_labels(design) if is_shared else ()
         named = Design(matrix if is_shared else np.ones(n_trials), names=names)
     keeps_names = named.nuisance is not None and np.array_equal(named.nuisance, others)
-    if "baseline" in named.nuisance_names and not keeps_names:
+    if not keeps_names:
         cautions += _question_baseline(named, others)
     named = replace(
         named,
@@ -329,14 +330,19 @@ def _question_order(responses: Any, **columns: Any) -> tuple[Caution, ...]:
 
 
 def _question_baseline(design: Design, nuisance: Floats) -> tuple[Caution, ...]:
-    """Warn if the nuisance that replaces a Design's own cannot fit its baseline."""
-    baseline = np.asarray(design.nuisance)[:, list(design.nuisance_names).index("baseline")]
+    """Warn if the nuisance that replaces a Design's own cannot fit its baseline or drift."""
+    names = design.nuisance_names
+    needed = [bool(re.fullmatch(r"baseline|run\d+_(drift|cosine)\d+", name)) for name in names]
+    if not any(needed):
+        return ()
+    baseline = np.asarray(design.nuisance)[:, needed]
     columns = nuisance[0] if nuisance.ndim == 3 else nuisance
     columns = columns / np.abs(columns).max(axis=0).clip(_SMALLEST)
     if not np.allclose(columns @ np.linalg.lstsq(columns, baseline)[0], baseline, atol=1e-6):
+        lost = "a baseline" if "baseline" in names else "each run's baseline and drift"
         text = (
-            "nuisance replaces the design's own nuisance columns, so cells no longer have a "
-            "baseline. To keep it, give np.column_stack([design.nuisance, nuisance])."
+            f"nuisance replaces the design's own nuisance columns, so cells no longer have {lost}. "
+            "To add columns, fit design.with_nuisance(columns)."
         )
         return (Caution(text, "nuisance-replaces-baseline"),)
     return ()

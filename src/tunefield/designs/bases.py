@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
 from tunefield._util.arrays import Floats, finite_array
+from tunefield.designs.fields import Field, Sweeps
 from tunefield.errors import InputError
 
 FULL_TURN = {"deg": 360.0, "rad": 2 * math.pi}
@@ -116,20 +117,21 @@ class Splines:
 
 
 Basis = Harmonics | Levels | Splines
+AnyBasis = Basis | Sweeps | Field  # the last two make no curve
 
 
-def describe_basis(basis: Basis) -> dict[str, Any]:
+def describe_basis(basis: AnyBasis) -> dict[str, Any]:
     """Return the basis as JSON holds it."""
     fields = asdict(basis).items()
     return {"kind": basis.kind} | {k: list(v) if isinstance(v, tuple) else v for k, v in fields}
 
 
-def restore_basis(description: dict[str, Any]) -> Basis:
+def restore_basis(description: dict[str, Any]) -> AnyBasis:
     """Undo describe_basis."""
     fields: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in description.items()
     }
-    kinds: dict[str, type[Basis]] = {"harmonics": Harmonics, "levels": Levels, "splines": Splines}
+    kinds: dict[str, type[AnyBasis]] = {each.kind: each for each in get_args(AnyBasis)}
     return kinds[fields.pop("kind")](**fields)
 
 

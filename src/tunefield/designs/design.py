@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tunefield._util.arrays import Floats, finite_array, real_number
+from tunefield._util.arrays import Floats, finite_array, numeric_array, real_number
 from tunefield._util.labelled import column_labels
-from tunefield.designs.bases import Basis, describe_basis, restore_basis
+from tunefield.designs.bases import AnyBasis, describe_basis, restore_basis
 from tunefield.errors import InputError
 
 
@@ -52,7 +52,7 @@ class Design:
     names: Sequence[str] = ()
     nuisance_names: Sequence[str] = ()
     period: float | None = None
-    basis: Basis | None = None
+    basis: AnyBasis | None = None
     note: str = ""
 
     def __post_init__(self) -> None:
@@ -105,6 +105,43 @@ class Design:
         if chosen["matrix"].ndim != 2:
             raise InputError("trials must be a list of indices, a slice or a boolean mask.")
         return replace(self, **chosen)
+
+    def with_nuisance(self, columns: Any, names: Sequence[str] = ()) -> "Design":
+        """Return the design with more nuisance columns, beside its own baselines and drift.
+
+        Parameters
+        ----------
+        columns
+            (trials, k) values such as head motion, as an array, a DataFrame or a dict. They are
+            centred, and a column's mean stands in for NaN.
+        names
+            By default the table's headings, or numbered ones.
+
+        Examples
+        --------
+        >>> import tunefield as tf
+        >>> design = tf.designs.orientation([0, 45, 90, 135], unit="deg")
+        >>> design.with_nuisance({"speed": [1, 4, 2, 0]}).nuisance_names
+        ('baseline', 'speed')
+        """
+        if hasattr(columns, "keys"):
+            names = names if len(names) else list(columns.keys())
+            columns = numeric_array([columns[key] for key in columns], "columns").T
+        values = numeric_array(columns, "columns").astype(np.float64)
+        if values.ndim not in (1, 2) or len(values) != len(self):
+            raise InputError(
+                f"columns has shape {values.shape}, but the design has {len(self)} trials. Give "
+                "one row per trial, with the runs end to end."
+            )
+        values = values.reshape(len(self), -1)
+        finite_array(np.where(np.isnan(values), 0, values), "columns")
+        centred = np.ma.masked_invalid(values).anom(axis=0).filled(0)
+        own = np.empty((len(self), 0)) if self.nuisance is None else self.nuisance
+        numbered = column_names((), own.shape[1] + values.shape[1], "nuisance")[own.shape[1] :]
+        added = column_names(names, values.shape[1], "added") if len(names) else numbered
+        return replace(
+            self, nuisance=np.hstack([own, centred]), nuisance_names=(*self.nuisance_names, *added)
+        )
 
     def describe(self) -> dict[str, Any]:
         """Return everything but the arrays, as JSON holds it."""

@@ -1,6 +1,8 @@
 """Read a lab's own files, and reduce their frames to trials."""
 
 from tunefield.io.arrays import read_array
+from tunefield.io.cycles import to_cycles
+from tunefield.io.gaps import fill_gaps
 from tunefield.io.reader import read
 from tunefield.io.recording import Recording
 from tunefield.io.spikes import read_units
@@ -14,10 +16,12 @@ __all__ = [
     "Recording",
     "Table",
     "Units",
+    "fill_gaps",
     "read",
     "read_array",
     "read_table",
     "read_tracking",
     "read_units",
+    "to_cycles",
     "to_trials",
 ]

@@ -232,13 +232,17 @@ def _require_rising(table: Table, name: str | None, numbers: Any) -> None:
 
 
 def with_spacing(recording: Recording, spacing: Any) -> Recording:
-    """Multiply the positions by a pixel's size."""
+    """Multiply the positions by a pixel's size, or for an image, record it."""
     sizes = finite_array(spacing, "`spacing`").ravel()
-    if recording.positions is None:
+    mask, positions = recording.mask, recording.positions
+    if positions is None and mask is None:
         raise InputError("`spacing` scales positions, but this recording has none.")
-    dims = recording.positions.shape[1]
+    dims = getattr(mask, "ndim", 0) if positions is None else positions.shape[1]
     if len(sizes) not in (1, dims) or (sizes <= 0).any():
         raise InputError(f"`spacing` must be one positive size, or {dims}, as in ((z,) y, x).")
+    if positions is None:
+        stated = {"pixel_size": np.resize(sizes, dims).tolist(), "length_unit": None}
+        return replace(recording, geometry=recording.geometry | stated)
     in_planes = recording.in_planes and len(sizes) == 1
     scales = np.where(np.arange(dims) == 0, 1, sizes) if in_planes else sizes
-    return replace(recording, positions=recording.positions * scales, in_planes=in_planes)
+    return replace(recording, positions=positions * scales, in_planes=in_planes)

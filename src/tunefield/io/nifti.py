@@ -85,6 +85,10 @@ def read_nifti(
     stimuli = _events(paths, decimal, notes)
     shape = geometry["shape"]
     mask = np.ones(shape[:2] if shape[2] == 1 else shape, bool)  # one slice is a 2-D map
+    sizes = np.linalg.norm(images[0].affine[:3, : mask.ndim], axis=0)
+    if np.isfinite(sizes).all() and sizes.all():
+        unit = {"unknown": "mm", "meter": "m"}.get(geometry["unit"], geometry["unit"])
+        geometry |= {"pixel_size": sizes.tolist(), "length_unit": unit}
     return Recording(
         end_to_end([_movie(image, path) for image, path in zip(images, paths, strict=True)]),
         np.arange(mask.size),

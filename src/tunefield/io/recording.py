@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
 from tunefield.errors import Caution, InputError, announce
+from tunefield.graphs import Graph, lattice
 from tunefield.io._movie import Movie
 from tunefield.io.table import Table
 
 PER_COLUMN = ("times", "design", "nuisance", "conditions", "groups")
+_NEARLY_EVEN = 1.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +59,9 @@ class Recording:
     rejected
         A flag for each of the file's ROIs, true where it was left out; or None if none was.
     files
-        The file of each run, for NIfTI.
+        The file of each run, for fMRI.
+    filled
+        (cells,) true for the pixels that `fill_gaps` added.
     """
 
     source: NDArray[Any] | Movie
@@ -80,6 +84,7 @@ class Recording:
     run_starts: Floats | None = None
     rejected: NDArray[np.bool_] | None = None
     files: tuple[Path, ...] = ()
+    filled: NDArray[np.bool_] | None = None
 
     @cached_property
     def responses(self) -> NDArray[Any]:
@@ -90,6 +95,14 @@ class Recording:
     def shape(self) -> tuple[int, int]:
         """The shape of responses, known without loading them."""
         return self.source.shape[0], self.source.shape[1]
+
+    def graph(self, *, weighted: bool = True) -> Graph:
+        """Return the lattice of the pixels or voxels, with edges weighted by their length."""
+        if self.mask is None:
+            raise InputError("The cells are no image. Make their graph with tf.graphs.knn.")
+        sizes = self.geometry.get("pixel_size") if weighted else None
+        is_even = sizes is None or max(sizes) < _NEARLY_EVEN * min(sizes)
+        return lattice(self.mask, spacing=None if is_even else sizes)
 
     def __repr__(self) -> str:
         columns = "frames" if self.is_frames else "trials"

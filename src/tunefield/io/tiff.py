@@ -1,5 +1,6 @@
 """TIFF movies: plain, ImageJ, OME, ScanImage and Bruker, in one file or many."""
 
+import re
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -9,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import whole_number
-from tunefield._util.text import counted, listing
+from tunefield._util.text import counted, listing, microns
 from tunefield.errors import InputError
+from tunefield.io._numbers import parse
 from tunefield.io.folders import arrange
 from tunefield.io.recording import Recording, doubt, frame_times
 from tunefield.io.runs import run_labels
@@ -67,7 +69,7 @@ def read_tiff(
 
     stacks = _surveyed(whole)
     with open_tiff(stacks[0].path) as file:
-        geometry = _geometry(file)
+        geometry, ome = _geometry(file), file.ome_metadata
     n_frames, _, n_slices = whole.file.shape
     notes += whole.notes
     runs = np.bincount(whole.runs) if whole.runs is not None else np.array([n_frames])
@@ -88,7 +90,7 @@ def read_tiff(
         times=whole.times,
         groups=run_labels(runs[runs > 0]),
         is_frames=True,
-        geometry=geometry,
+        geometry=geometry | _pixel_size(geometry, ome, mask.ndim),
         notes=tuple(dict.fromkeys(notes)),
         file_frames=tuple(lengths.tolist()) if 1 < len(lengths) < n_frames else (),
     )
@@ -318,3 +320,24 @@ def _geometry(file: Any) -> dict[str, Any]:
     }
     about = file.imagej_metadata if file.is_imagej else {}
     return geometry | {name: about[name] for name in ("unit", "spacing") if name in about}
+
+
+def _pixel_size(geometry: dict[str, Any], ome: str | None, dims: int) -> dict[str, Any]:
+    """Return a pixel's size in µm, if OME, ImageJ or a resolution per centimetre states it.
+
+    One per inch is a printer's setting.
+    """
+    if ome:
+        stated = dict(reversed(re.findall(r'PhysicalSize([XYZ](?:Unit)?)="([^"]*)"', ome)))
+        sizes = [
+            (parse(stated.get(axis, ""), ".") or 0) * microns(stated.get(f"{axis}Unit", "µm"))
+            for axis in "ZYX"
+        ]
+    else:
+        unit = geometry.get("unit", "cm" if geometry["resolution_unit"] == 3 else "")
+        across, down = (1 / count if count else 0 for count in geometry["resolution"])
+        depth = parse(str(geometry.get("spacing", "")), ".") or 0
+        sizes = [size * microns(str(unit)) for size in (depth, down, across)]
+    if not all(0 < size < 1000 for size in sizes[-dims:]):
+        return {}
+    return {"pixel_size": [float(f"{size:.7g}") for size in sizes[-dims:]], "length_unit": "µm"}

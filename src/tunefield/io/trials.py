@@ -16,6 +16,7 @@ from tunefield.io import stimuli as tables
 from tunefield.io._movie import chunks
 from tunefield.io.recording import Recording, noted, select_cells
 from tunefield.io.runs import ARRAY_TRIALS, on_one_clock, place_onsets, run_edges
+from tunefield.io.signs import question_sign, with_sign
 from tunefield.io.stimuli import Stimuli
 from tunefield.io.table import SECONDS, Table
 from tunefield.io.verdicts import table_verdicts, without_frames
@@ -38,6 +39,7 @@ def to_trials(
     change: str = "difference",
     counts: bool = False,
     onset: str | None = None,
+    sign: str | None = None,
 ) -> Recording:
     """Return a Recording with each trial's mean response, and with the table as its stimuli.
 
@@ -69,9 +71,15 @@ def to_trials(
         with a NaN frame is missing.
     onset
         The heading of the onsets, if it is not one of the usual ones.
+    sign
+        "negative" if the signal falls with activity, as in intrinsic imaging: responses are then
+        multiplied by -1. Unless this or "positive" is given, a clear fall brings a warning.
     """
-    if counts and (baseline is not None or change != "difference"):
-        raise InputError("Counts are fitted as they are. Leave `baseline` and `change` out.")
+    if counts and (baseline is not None or change != "difference" or sign == "negative"):
+        raise InputError(
+            "Counts are fitted as they are. Leave `baseline`, `change` and `sign` out."
+        )
+    one_of("positive" if sign is None else sign, "`sign`", ("positive", "negative"))
     one_of(window_unit, "`window_unit`", ("s", "frames"))
     one_of(first_frame, "`first_frame`", (0, 1))
     one_of(change, "`change`", tuple(CHANGES))
@@ -107,7 +115,7 @@ def to_trials(
     verb = "Summed" if counts else "Averaged"
     notes = [f"{verb} {_span(windows[0])} for each of {table.n_rows} trials."]
     if len(levels):
-        notes += _change_from(responses, levels, change, constant)
+        notes += change_from(responses, levels, change, constant)
         source = "the run's mean" if baseline is None else f"{_span(windows[1])} of baseline"
         notes.append(f"Responses are the {CHANGES[change]} from {source}.")
     group = table.find("group")
@@ -128,7 +136,10 @@ def to_trials(
         run_starts=None,
     )
     if not counts:
-        return without_constant(noted(replace(trials, exposure=None), *notes), constant)
+        trials = without_constant(noted(replace(trials, exposure=None), *notes), constant)
+        if sign is None:
+            return question_sign(trials) if len(levels) else trials
+        return with_sign(trials, sign)
     exposure = np.broadcast_to(np.diff(windows[0]).T.astype(np.float64), trials.shape)
     if recording.exposure is not None:
         exposure = window_means(
@@ -299,7 +310,7 @@ def window_means(
     return means, ~(most > least)
 
 
-def _change_from(responses: Any, levels: Any, change: str, constant: Any) -> list[str]:
+def change_from(responses: Any, levels: Any, change: str, constant: Any) -> list[str]:
     """Overwrite (trials, cells) responses with their change from levels, and return any note."""
     responses -= levels
     if change == "difference":
@@ -331,7 +342,7 @@ def to_changes(recording: Recording, change: str) -> Recording:
         means = window_means(replace(recording, source=responses), runs)[0]
         for (first, last), level in zip(runs, means, strict=True):
             run = responses[:, first:last].T
-            notes += _change_from(run, np.broadcast_to(level, run.shape), change, constant)
+            notes += change_from(run, np.broadcast_to(level, run.shape), change, constant)
         notes = [*notes[:1], f"Responses are the {CHANGES[change]} from the run's mean."]
     return without_constant(noted(replace(recording, source=responses), *notes), constant)
 

@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array
-from tunefield._util.text import listing
+from tunefield._util.text import listing, microns
 from tunefield.errors import InputError
 from tunefield.graphs import Graph
 from tunefield.posterior.contents import Contents
-
-_MICROMETRES = ("um", "μm", "micron", "microns", "\\u00B5m")  # the last is ImageJ's
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,7 @@ class Scale:
     @classmethod
     def of(cls, graph: Graph, pixel_size: Any = None, unit: str | None = None) -> "Scale":
         """Return the scale of a graph. A lattice without a pixel size is measured in pixels."""
-        unit = "µm" if unit in _MICROMETRES else str(unit or "")
+        unit = "µm" if microns(str(unit)) == 1 else str(unit or "")
         if graph.mask is None:
             return cls(np.ones(1 if graph.positions is None else graph.positions.shape[1]), unit)
         if pixel_size is None:

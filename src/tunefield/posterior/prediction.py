@@ -119,7 +119,7 @@ def _check_meaning(fit: Contents, design: Design) -> None:
     fitted = None if fit.design is None else fit.design.basis
     if fitted is None or design.basis is None:
         return
-    same_harmonics = fitted.kind == "harmonics" and fitted.names == design.basis.names
+    same_harmonics = fitted.kind == "harmonics" and fitted.names == getattr(design.basis, "names", 0)
     if design.basis != fitted and not same_harmonics:
         raise InputError(
             f"The design's columns are {design.basis}, but the fit's are {fitted}. Make the design "

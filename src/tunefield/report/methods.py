@@ -100,7 +100,7 @@ def _preparation(source: Any) -> list[str]:
 
 def _design(design: Design | None, n_coefficients: int, n_nuisance: int) -> str:
     basis = None if design is None else design.basis
-    if isinstance(basis, Harmonics) and basis.subject == "phase":
+    if isinstance(basis, Harmonics) and basis.subject == "phase" and design and not design.note:
         return "Each event's phase was taken as the point (cos θ, sin θ), whose mean was estimated."
     if isinstance(basis, Harmonics):
         angles = ", ".join("θ" if k == 1 else f"{k}θ" for k in basis.multiples)

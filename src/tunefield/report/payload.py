@@ -18,6 +18,7 @@ from tunefield.posterior.fit import Fit
 from tunefield.posterior.labels import scale_of
 from tunefield.tuning import circular, curves, maps
 from tunefield.tuning.estimates import Estimate
+from tunefield.tuning.sign_map import FieldSign
 from tunefield.tuning.table import Findings, cell_noise, is_gaussian
 
 LEVEL = 0.95
@@ -69,6 +70,10 @@ def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
     contents = Contents()
     basis = curves.curve_basis(fit) or Levels(coefficient_names(fit), centred=False)
     found = summaries.estimates
+    if summaries.field_sign is not None:
+        _sign_view(contents, summaries.field_sign)
+    if "polar_angle" in found:
+        _field_views(contents, fit, found)
     for pair in circular.design_pairs(fit):
         _angle_views(contents, fit, pair, found)
     if "baseline" in found:
@@ -147,6 +152,40 @@ def _angle_views(
             )
 
 
+def _sign_view(contents: Contents, sign: FieldSign) -> None:
+    row, likely = contents.number("Field sign", sign.value), sign.probability
+    dim = contents.column(np.abs(2 * likely - 1) ** 3)
+    chance = contents.number("Probability of a positive sign", likely)
+    contents.number("Patch", np.where(sign.patches, sign.patches, np.nan))
+    contents.view(
+        "Field sign",
+        "Neighbouring areas mirror the visual field, and so have opposite signs. Gradients were "
+        f"taken after a blur of {sign.blur:.2g} pixels. Colours fade to grey where it is unsure.",
+        [
+            contents.panel("Field sign", row, "diverging", limits=(-1, 1), dim=dim),
+            contents.panel("Probability that it is positive", chance, limits=(0, 1)),
+        ],
+    )
+
+
+def _field_views(contents: Contents, fit: Fit, found: dict[str, Estimate]) -> None:
+    basis: Any = fit.design and fit.design.basis
+    arc, distance, most = found["polar_angle"], found["eccentricity"], basis.width / 2
+    rows = contents.number("Polar angle", arc), contents.number("Eccentricity", distance)
+    rows[1]["unit"] = "°" if basis.in_degrees else ""
+    dims = contents.column(certainty(arc, 360)), contents.column(certainty(distance, most))
+    contents.view(
+        "Visual field",
+        "The centre of each receptive field: anticlockwise from the right, and from the fixation "
+        f"point{'' if basis.in_degrees else ' in half widths of the apertures'}. Colours fade to "
+        "grey as the 95% interval widens.",
+        [
+            contents.panel("Polar angle", rows[0], "cyclic", limits=(0, 360), dim=dims[0]),
+            contents.panel("Eccentricity", rows[1], limits=(0, most), dim=dims[1]),
+        ],
+    )
+
+
 def _peak_view(contents: Contents, fit: Fit, basis: Splines, peak: Estimate) -> None:
     grid, rows = basis.grid(), basis.rows(basis.grid())
     own = np.empty(len(fit.mean))
@@ -183,12 +222,12 @@ def _level_views(contents: Contents, fit: Fit, basis: Levels) -> Json:
             contents.beside(panel, np.where(np.isnan(own[:, 0]), np.nan, own.argmax(axis=1))),
         )
     limits = colour_limits(effects.value, "diverging") if categories else None
-    points = []
+    points, is_minor = [], categories or bool(contents.views)
     for k, label in enumerate(basis.labels):
         effect = Estimate(effects.value[:, k], effects.low[:, k], effects.high[:, k])
         panel = contents.panel("Posterior", contents.number(label, effect), "diverging")
         panels = contents.beside(panel | {"limits": limits or panel["limits"]}, own[:, k])
-        contents.view(label, f"{label}: {_response_label(fit, basis)}.", panels, minor=categories)
+        contents.view(label, f"{label}: {_response_label(fit, basis)}.", panels, minor=is_minor)
         points.append(contents.numbers[-1] | {"own": panels[1]["value"]})
     return {"points": points}
 
@@ -256,18 +295,10 @@ def _pinwheels(found: maps.Pinwheels | None, step: int) -> Json | None:
     if found is None:
         return None
     marks = np.column_stack([found.centres / step, found.signs, found.probability])
-    density = ""
-    if np.isfinite(found.spacing):
-        ends = (found.density.value, found.density.low, found.density.high)
-        value, low, high = np.array(ends) * found.spacing**2
-        density = (
-            f" The map repeats every {found.spacing:.0f} pixels, and has {value:.2f} pinwheels "
-            f"per square of that size ({low:.2f} to {high:.2f})."
-        )
     return {
         "marks": marks.round(2).tolist(),
         "caption": f"{len(marks):,} pinwheels in the posterior mean, blurred by 2 pixels: white "
-        "for sign +1, black for −1, and fainter where fewer draws agree." + density,
+        "for sign +1, black for −1, and fainter where fewer draws agree.",
     }
 
 

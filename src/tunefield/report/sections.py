@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tunefield._util.arrays import Floats
-from tunefield._util.text import counted
+from tunefield._util.text import counted, with_interval
 from tunefield.model import members
 from tunefield.plot.colours import angle_unit
 from tunefield.posterior.fit import Fit
@@ -58,9 +58,9 @@ def summary(fit: Fit, summaries: Findings) -> str:
                 f"{np.floor(100 * known):.0f}% of cells",
             )
         )
-    if (found := summaries.pinwheels) is not None:
-        count = found.count
-        facts.append(("Pinwheels", f"{count.value:,.0f} ({count.low:,.0f} to {count.high:,.0f})"))
+    facts += [(name, with_interval(*figure)) for name, figure in summaries.layout.items()]
+    if summaries.field_sign is not None:
+        facts.append(("Patches of one field sign", str(summaries.field_sign.patches.max())))
     return "".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in facts)
 
 

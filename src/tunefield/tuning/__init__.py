@@ -4,20 +4,26 @@ from tunefield.tuning.circular import preferred_angle, selectivity, strength
 from tunefield.tuning.curves import contrast, curve, peak, preferred_category
 from tunefield.tuning.estimates import Estimate
 from tunefield.tuning.maps import Borders, Pinwheels, borders, pinwheels
+from tunefield.tuning.receptive import ReceptiveFields, receptive_fields
+from tunefield.tuning.sign_map import FieldSign, field_sign
 from tunefield.tuning.table import cell_table
 
 __all__ = [
     "Borders",
     "Estimate",
+    "FieldSign",
     "Pinwheels",
+    "ReceptiveFields",
     "borders",
     "cell_table",
     "contrast",
     "curve",
+    "field_sign",
     "peak",
     "pinwheels",
     "preferred_angle",
     "preferred_category",
+    "receptive_fields",
     "selectivity",
     "strength",
 ]

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from tunefield._util.arrays import Floats, one_of, real_number, whole_number
 from tunefield._util.linalg import chunks, lower_factors
 from tunefield.designs.bases import FULL_TURN, Harmonics
+from tunefield.designs.fields import Sweeps
 from tunefield.errors import InputError
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import quantiles, tail_probabilities
@@ -170,6 +171,8 @@ def design_pairs(fit: Fit) -> list[Pair]:
             for k, multiple in enumerate(basis.multiples)
             if multiple in subjects
         ]
+    if isinstance(basis, Sweeps):
+        return [Pair(axis, (2 * k, 2 * k + 1), basis.spans[k]) for k, axis in enumerate(basis.axes)]
     if basis is None and design.period is not None and len(design.names) == 2:
         return [Pair("angle", (0, 1), design.period)]
     return []

@@ -12,6 +12,7 @@ from tunefield._util.memory import require_memory
 from tunefield.components import registry
 from tunefield.designs.bases import Basis, Harmonics, Levels, label_text
 from tunefield.designs.design import Design, column_names
+from tunefield.designs.fields import Field, Sweeps
 from tunefield.errors import InputError
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import quantiles, tail_probabilities
@@ -164,7 +165,7 @@ def best_levels(fit: Fit, basis: Levels) -> tuple[NDArray[np.intp], Floats]:
 
 def curve_basis(fit: Fit) -> Basis | None:
     """Return how the fit's coefficients make a curve, if its design says."""
-    if fit.design is None:
+    if fit.design is None or isinstance(fit.design.basis, Sweeps | Field):
         return None
     if fit.design.basis is None and design_pairs(fit):
         return Harmonics((1,), "deg", "angle", fit.design.period)

@@ -1,6 +1,5 @@
 """Features of a whole map: borders and pinwheels."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +8,17 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from tunefield._util.arrays import Floats, Indices, real_number, whole_number
-from tunefield._util.linalg import chunks, lower_factors
+from tunefield._util.linalg import chunks
+from tunefield.designs.fields import Sweeps
 from tunefield.errors import InputError
 from tunefield.graphs.topology import neighbour_pairs
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import quantiles, tail_probabilities
+from tunefield.posterior.labels import pixel_sizes
 from tunefield.tuning import estimates
 from tunefield.tuning.circular import Columns, design_pairs, find_pair
 from tunefield.tuning.estimates import Estimate
-
-_ERROR_GRAIN = 1.0
+from tunefield.tuning.images import Images, blurred_draws, blurred_map, flat_mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,13 @@ class Pinwheels:
     density
         The same per unit area.
     spacing
-        The map's dominant wavelength. density × spacing² is pinwheels per hypercolumn.
+        The dominant wavelength of the posterior mean map.
     exact
-        False if the fit kept only moments, so that the draws are approximate.
+        False if the fit kept few joint draws or none, so that the intervals are approximate.
+    column_spacing
+        The posterior median and interval of that wavelength.
+    per_hypercolumn
+        The same for density × column spacing², which is near π in many species.
     """
 
     centres: Floats
@@ -83,6 +87,8 @@ class Pinwheels:
     density: Estimate
     spacing: float
     exact: bool
+    column_spacing: Estimate | None = None
+    per_hypercolumn: Estimate | None = None
 
 
 def borders(fit: Fit, *, threshold: float | None = None, level: float = 0.95) -> Borders:
@@ -135,7 +141,7 @@ def pinwheels(
     of: str | None = None,
     columns: Columns = None,
     blur: float = 2.0,
-    pixel_size: float = 1.0,
+    pixel_size: float | tuple[float, float] = 1.0,
     draws: int = 100,
     level: float = 0.95,
 ) -> Pinwheels:
@@ -154,7 +160,7 @@ def pinwheels(
         Draws are rough from pixel to pixel, and that would count as tight pairs of pinwheels. Keep
         it well under a tenth of the map's wavelength.
     pixel_size
-        The width of a pixel, in the unit that the results should have.
+        The width of a pixel, or its (height, width), in the unit that the results should have.
     draws
         How many maps are drawn for the probabilities and intervals.
     level
@@ -172,17 +178,17 @@ def pinwheels(
     pair = list(find_pair(fit, of, columns, None, needs_period=False).columns)
     tails = tail_probabilities(level)
     blur = real_number(blur, "blur", minimum=0)
-    pixel_size = real_number(pixel_size, "pixel_size", minimum=0, strict=True)
+    sizes = pixel_sizes(pixel_size, 2)
     n_draws = whole_number(draws, "draws", minimum=2)
-    mask = None if fit.graph.mask is None else fit.graph.mask.squeeze()
-    if mask is None or mask.ndim != 2 or not whole_squares(mask).any():
+    mask = flat_mask(fit.graph)
+    if mask is None or not whole_squares(mask).any():
         raise InputError("Pinwheels need a fit on a 2-D lattice, from tf.graphs.lattice.")
     squares = whole_squares(mask)
 
-    mean_field = _blurred(_image(fit.mean[:, pair], mask), blur)
+    mean_field = blurred_map(fit.mean[:, pair], mask, blur)
     centres, signs = _singularities(mean_field, squares)
-    counts, distances = [], []
-    for field in _drawn_fields(fit, pair, mask, mean_field, blur, n_draws):
+    counts, distances, spacings = [], [], []
+    for field in blurred_draws(fit, pair, mask, blur, n_draws):
         found, found_signs = _singularities(field, squares)
         nearest = np.empty(len(centres))
         for sign in (-1, 1):
@@ -190,76 +196,40 @@ def pinwheels(
             nearest[signs == sign] = tree.query(centres[signs == sign])[0]
         counts.append(len(found))
         distances.append(nearest)
+        spacings.append(_wavelength(field, mask, blur, sizes))
     nearby = max(np.sqrt(squares.sum() / max(len(centres), 1)) / 4, 2)
-    count = np.array(
-        [
-            np.median(counts),
-            np.quantile(counts, tails[0], method="lower"),
-            np.quantile(counts, tails[1], method="higher"),
-        ],
-        dtype=np.float64,
-    )
+    count, area = _summary(np.array(counts, float), tails), squares.sum() * sizes.prod()
     return Pinwheels(
-        centres=centres * pixel_size,
+        centres=centres * sizes,
         signs=signs,
         probability=(np.array(distances) <= nearby).mean(axis=0),
-        radius=np.quantile(distances, level, axis=0, method="higher") * pixel_size,
+        radius=np.quantile(distances, level, axis=0, method="higher") * np.sqrt(sizes.prod()),
         count=Estimate(*count),
-        density=Estimate(*count / (squares.sum() * pixel_size**2)),
-        spacing=_wavelength(fit.mean[:, pair], mask) * pixel_size,
+        density=Estimate(*count / area),
+        spacing=_wavelength(mean_field, mask, blur, sizes),
         exact=estimates.has_draws(fit),
+        column_spacing=Estimate(*_summary(np.array(spacings), tails)),
+        per_hypercolumn=Estimate(*_summary(np.square(spacings) * counts / area, tails)),
     )
+
+
+def _summary(draws: Floats, tails: tuple[float, float]) -> Floats:
+    """Return the median, and the draws that lie at or beyond each tail."""
+    low = np.quantile(draws, tails[0], method="lower")
+    return np.array([np.median(draws), low, np.quantile(draws, tails[1], method="higher")])
 
 
 def has_room_for_pinwheels(fit: Fit) -> bool:
     """Return whether a fit is a 2-D map of angles that is large enough to look for pinwheels in."""
-    mask = fit.graph.mask
-    if mask is None or mask.squeeze().ndim != 2 or not design_pairs(fit):
+    mask, pairs = flat_mask(fit.graph), design_pairs(fit)
+    if mask is None or not pairs or isinstance(fit.design and fit.design.basis, Sweeps):
         return False
-    return bool(whole_squares(mask.squeeze()).sum() >= 500)
+    return bool(whole_squares(mask).sum() >= 500)
 
 
 def whole_squares(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return which 2 × 2 blocks of pixels lie wholly in the mask."""
     return mask[:-1, :-1] & mask[:-1, 1:] & mask[1:, :-1] & mask[1:, 1:]
-
-
-def _image(pairs: NDArray[Any], mask: NDArray[np.bool_]) -> NDArray[np.float32]:
-    image = np.zeros((2, *mask.shape), np.float32)
-    image[0][mask], image[1][mask] = pairs.T
-    return image
-
-
-def _blurred(image: NDArray[np.float32], blur: float) -> NDArray[np.float32]:
-    """Blur both parts alike. Dimming at the mask's edge changes no angle, so it is left."""
-    from scipy import ndimage
-
-    return ndimage.gaussian_filter(image, (0, blur, blur), mode="constant", truncate=3)
-
-
-def _drawn_fields(
-    fit: Fit, pair: list[int], mask: NDArray[np.bool_], mean: Any, blur: float, n_draws: int
-) -> Iterator[NDArray[np.float32]]:
-    """Yield blurred (2, rows, columns) draws of the map."""
-    if estimates.has_draws(fit):
-        for draw in fit.draws(size=n_draws):
-            yield _blurred(_image(draw[:, pair], mask), blur)
-        return
-    # Moments say nothing of how neighbours' errors go together. In stored draws they do so over
-    # about a pixel, so that is the grain of this noise, which has each cell's own covariance.
-    covariance = fit.covariance[:, pair][:, :, pair]
-    factors = lower_factors(covariance)
-    first, second = _image(factors[:, :, 0], mask), _image(factors[:, :, 1], mask)
-    impulse = np.zeros((1, 15, 15), np.float32)
-    impulse[0, 7, 7] = 1
-    gain = 1 / np.linalg.norm(_blurred(impulse, _ERROR_GRAIN))
-    first, second = _blurred(first, blur) * gain, _blurred(second, blur) * gain
-    generator = np.random.default_rng(0)
-    for _ in range(n_draws):
-        # Uniform numbers are quicker than normal ones, and the blur makes them Gaussian.
-        white = (generator.random(mean.shape, np.float32) - 0.5) * np.float32(np.sqrt(12))
-        noise = _blurred(white, float(np.hypot(blur, _ERROR_GRAIN)))
-        yield mean + first * noise[0] + second * noise[1]
 
 
 def _singularities(field: Any, squares: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.int8]]:
@@ -289,15 +259,20 @@ def _singularities(field: Any, squares: NDArray[np.bool_]) -> tuple[Floats, NDAr
     return (np.stack([row[wound], column[wound]]) + within).T, signs[wound]
 
 
-def _wavelength(pairs: Floats, mask: NDArray[np.bool_]) -> float:
-    """Return the wavelength at the middle of the peak of the map's radial power spectrum."""
+def _wavelength(field: Images, mask: NDArray[np.bool_], blur: float, sizes: Floats) -> float:
+    """Return the wavelength at the middle of the peak of a blurred map's radial power spectrum."""
     from scipy import fft
 
-    image = _image(pairs - pairs.mean(axis=0), mask)
+    image = field[0] + 1j * field[1]
+    image = (image - image[mask].mean()) * mask
     size = fft.next_fast_len(2 * max(mask.shape))
-    power = np.abs(fft.fft2(image[0] + 1j * image[1], (size, size))) ** 2
-    cycles = fft.fftfreq(size, 1 / size)
-    rings = np.rint(np.hypot(cycles[:, None], cycles)).astype(int)
+    power = np.abs(fft.fft2(image, (size, size))) ** 2
+    down, across = np.outer(sizes.max() / sizes, fft.fftfreq(size, 1 / size))
+    rings = np.rint(np.hypot(down[:, None], across)).astype(int)
     profile = np.bincount(rings.ravel(), power.ravel())[: size // 2]
+    # Undo the blur, which would move the peak, as far as that raises no noise.
+    profile *= np.exp(np.minimum((2 * np.pi * blur * np.arange(len(profile)) / size) ** 2, 1))
     top = np.maximum(profile - profile.max() / 2, 0)
-    return float(size * top.sum() / (top @ np.arange(len(top)))) if top[1:].any() else np.nan
+    if not top[1:].any():
+        return np.nan
+    return float(size * sizes.max() * top.sum() / (top @ np.arange(len(top))))

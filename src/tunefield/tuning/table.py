@@ -1,18 +1,21 @@
 """One table of everything that a fit says about each cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
+from tunefield._util.text import microns
 from tunefield.components import registry
 from tunefield.designs.bases import Levels, Splines
+from tunefield.designs.fields import Field
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import tail_probabilities
-from tunefield.tuning import circular, curves, estimates, maps
+from tunefield.posterior.labels import scale_of
+from tunefield.tuning import circular, curves, estimates, maps, receptive, sign_map
 from tunefield.tuning.estimates import Estimate
 
 
@@ -22,6 +25,7 @@ def cell_table(fit: Fit, level: float = 0.95) -> dict[str, NDArray[Any]]:
     Every coefficient has NAME_mean, NAME_sd, NAME_low and NAME_high. The design adds what it
     allows, most with _low and _high: preferred_orientation, orientation_strength and
     orientation_selectivity, and the same for direction or phase; peak for splines;
+    polar_angle, eccentricity, field_x and field_y for apertures;
     preferred_category, counted from 0 in the design's order, with its probability; baseline.
     The last column is the cell's noise_sd, if the model has one.
 
@@ -89,6 +93,10 @@ def tuning_estimates(fit: Fit, level: float) -> dict[str, Estimate]:
             found[f"{subject}_selectivity"] = circular.selectivity(fit, of=subject, level=level)
     if isinstance(curves.curve_basis(fit), Splines):
         found["peak"] = curves.peak(fit, level=level)
+    if fit.design is not None and isinstance(fit.design.basis, Field):
+        fields = receptive.receptive_fields(fit, level=level)
+        found |= {"polar_angle": fields.polar_angle, "eccentricity": fields.eccentricity}
+        found |= {"field_x": fields.x, "field_y": fields.y}
     if baseline is not None:
         level_of = estimates.linear_estimate(fit, np.arange(len(fit.mean)), baseline[None], level)
         found["baseline"] = Estimate(level_of.value[:, 0], level_of.low[:, 0], level_of.high[:, 0])
@@ -111,11 +119,46 @@ class Findings:
 
     estimates: dict[str, Estimate]
     borders: maps.Borders
-    pinwheels: maps.Pinwheels | None
+    pinwheels: maps.Pinwheels | None  # its centres and radii are in pixels, and the rest in unit
+    unit: str = "pixels"
+    field_sign: sign_map.FieldSign | None = None
+
+    @property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The (cells,) columns of the field sign, if there is one."""
+        if (sign := self.field_sign) is None:
+            return {}
+        columns = {"field_sign": sign.value, "field_sign_probability": sign.probability}
+        return columns | {"field_sign_patch": sign.patches}
+
+    @property
+    def layout(self) -> dict[str, list[float]]:
+        """The value and interval of each figure of the whole map, by its name and unit."""
+        if (found := self.pinwheels) is None:
+            return {}
+        figures = {
+            "Pinwheels": found.count,
+            f"Pinwheels per {'pixel' if self.unit == 'pixels' else self.unit + '²'}": found.density,
+            f"Column spacing, {self.unit}": found.column_spacing,
+            "Pinwheels per spacing²": found.per_hypercolumn,
+        }
+        return {
+            name: [float(each.value), float(each.low), float(each.high)]
+            for name, each in figures.items()
+            if each is not None and np.isfinite([each.value, each.low, each.high]).all()
+        }
 
 
 def findings(fit: Fit, level: float) -> Findings:
-    """Return the tuning_estimates, the borders, and the pinwheels if the fit has room for any."""
-    has_room = maps.has_room_for_pinwheels(fit)
-    pinwheels = maps.pinwheels(fit, draws=40, level=level) if has_room else None
-    return Findings(tuning_estimates(fit, level), maps.borders(fit, level=level), pinwheels)
+    """Return the tuning_estimates and the borders, and any pinwheels or field sign."""
+    pinwheels, scale = None, scale_of(fit)
+    unit = "mm" if microns(scale.unit) else scale.unit or "unit"
+    if fit.graph.mask is not None and maps.has_room_for_pinwheels(fit):
+        sizes = scale.steps[np.array(fit.graph.mask.shape) > 1]
+        sizes = sizes * (microns(scale.unit) / 1000 or 1)
+        found = maps.pinwheels(fit, pixel_size=tuple(sizes), draws=40, level=level)
+        radius = found.radius / np.sqrt(sizes.prod())
+        pinwheels = replace(found, centres=found.centres / sizes, radius=radius)
+    sign = sign_map.field_sign(fit, level=level) if sign_map.has_field_sign(fit) else None
+    borders = maps.borders(fit, level=level)
+    return Findings(tuning_estimates(fit, level), borders, pinwheels, unit, sign)

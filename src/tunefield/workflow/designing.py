@@ -18,6 +18,8 @@ from tunefield.workflow.settings import DESIGNS, Settings
 
 _TABLE = ("column", "nuisance", "conditions", "groups")
 _ANGLE = (*_TABLE, "unit", "blank")
+_SERIES = ("drift", "high_pass", "nuisance", "confounds", "censor")
+_APERTURES = ("apertures", "aperture_axes", "aperture_order", "aperture_rate")
 # The settings that each design takes, and the headings that it looks for.
 _TAKES = {
     None: ("period",),
@@ -27,7 +29,10 @@ _TAKES = {
     "categories": (*_TABLE, "blank", "categories"),
     "splines": (*_TABLE, "blank", "splines", "limits", "period"),
     "linear": _TABLE,
-    "blocks": ("column", "blank", "categories", "hrf", "drift", "nuisance"),
+    "blocks": (*_SERIES, "column", "blank", "categories", "hrf", "derivative", "fir"),
+    "periodic": (*_SERIES, "period"),
+    "sweeps": ("period", "drift", "field", "conjugate", "column", "unit"),
+    "apertures": (*_SERIES, *_APERTURES, "field", "components"),
     "phases": ("unit",),
 }
 _ROLES = {
@@ -43,7 +48,7 @@ _TRUE, _FALSE = ("1", "true", "yes", "y"), ("0", "false", "no", "n", "")
 
 def design_kind(recording: Recording, given: Table | None, settings: Settings) -> str | None:
     """Return the design that is asked for or that the headings name. None is the file's own."""
-    kind = settings.design
+    kind = settings.design or ("apertures" if settings.apertures else None)
     if kind is None and (recording.design is None or given is not None):
         kind = _kind_of_headings(recording, [t for t in (given, recording.stimuli) if t], settings)
     for name in settings.given("design"):
@@ -59,7 +64,7 @@ def _kind_of_headings(recording: Recording, tables: list[Table], settings: Setti
             f"{settings.input[0] if settings.input else 'The input'} does not say what was shown "
             "on each trial. Give a table of that as `stimuli`."
         )
-    is_fmri = recording.format == "NIfTI" and settings.window is None
+    is_fmri = recording.format in ("NIfTI", "GIFTI", "CIFTI") and settings.window is None
     for table in tables:
         roles = [role for role in ("orientation", "direction", "category") if table.find(role)]
         if settings.column:

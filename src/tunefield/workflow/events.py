@@ -1,20 +1,18 @@
-"""Make the design of fMRI runs from their events, and from fMRIPrep's confounds."""
+"""Make the design of fMRI runs from their events."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tunefield import designs
 from tunefield._util.arrays import Floats
-from tunefield._util.text import counted, listing
+from tunefield._util.text import listing
 from tunefield.designs import Design
 from tunefield.errors import InputError
-from tunefield.io import bids
 from tunefield.io.recording import Recording, doubt, noted
-from tunefield.io.runs import run_edges
 from tunefield.io.stimuli import rejected_rows, rows_with_onsets, without_rows
 from tunefield.io.table import Table
-from tunefield.io.table_files import read_table
 from tunefield.io.trials import Clock
 from tunefield.workflow.designing import (
     blank_rows,
@@ -24,6 +22,7 @@ from tunefield.workflow.designing import (
 )
 from tunefield.workflow.settings import Settings
 
+_OPTIONS = ("hrf", "drift", "high_pass", "derivative", "fir")
 _MOST_LATE = 0.1  # a larger share of events after their run's end means a wrong TR or unit
 
 
@@ -32,10 +31,7 @@ def block_design(recording: Recording, settings: Settings) -> tuple[Recording, D
     table, name, notes = _usable_events(require_stimuli(recording), settings)
     first_frame = settings.first_frame or 0
     clock = Clock(noted(recording, *notes), table, settings.onset_unit, first_frame, "s")
-    recording, steps = clock.recording, np.delete(np.diff(clock.times), clock.edges[1:-1] - 1)
-    tr = float(np.median(steps))
-    if not np.allclose(steps, tr, rtol=0.01):
-        raise InputError("The volumes are not evenly spaced in time. Fit each TR's runs apart.")
+    recording, tr = clock.recording, volume_step(clock.times, clock.edges)
     if (lengths := clock.lengths) is None:
         raise InputError(f"{table.origin} needs a column headed duration; 0 is a brief event.")
     events = {
@@ -58,11 +54,18 @@ def block_design(recording: Recording, settings: Settings) -> tuple[Recording, D
         volumes=np.diff(clock.edges).tolist(),
         tr=tr,
         order=settings.categories,
-        **{name: value for name, value in settings.given().items() if name in ("hrf", "drift")},
+        **{name: value for name, value in settings.given().items() if name in _OPTIONS},
     )
-    return (
-        _with_confounds(recording, design, settings) if settings.nuisance else (recording, design)
-    )
+    return recording, design
+
+
+def volume_step(times: Floats, edges: NDArray[np.intp]) -> float:
+    """Return the TR of runs that begin and end at these edges."""
+    steps = np.delete(np.diff(times), edges[1:-1] - 1)
+    tr = float(np.median(steps))
+    if not np.allclose(steps, tr, rtol=0.01):
+        raise InputError("The volumes are not evenly spaced in time. Fit each TR's runs apart.")
+    return tr
 
 
 def _usable_events(table: Table, settings: Settings) -> tuple[Table, str, list[str]]:
@@ -101,37 +104,3 @@ def _usable_events(table: Table, settings: Settings) -> tuple[Table, str, list[s
         table, others = without_rows(table, gaps & ~is_usual, f"with no {heading!r}")
         notes += others
     return table, name, notes
-
-
-def _with_confounds(
-    recording: Recording, design: Design, settings: Settings
-) -> tuple[Recording, Design]:
-    """Add the named confounds to the nuisance, with their own coefficients in each run."""
-    assert design.nuisance is not None
-    edges, n_filled = run_edges(recording), 0
-    if len(recording.files) != len(edges) - 1:
-        raise InputError("For blocks, `nuisance` names confounds, which need a NIfTI file per run.")
-    columns: dict[str, Floats] = {}
-    for run, (path, start, stop) in enumerate(zip(recording.files, edges, edges[1:], strict=False)):
-        if (file := bids.confounds_file(path)) is None:
-            raise InputError(f"`nuisance` needs a *_desc-confounds_timeseries.tsv beside {path}.")
-        table = read_table(file, decimal=settings.decimal)
-        if table.n_rows != stop - start:
-            raise InputError(
-                f"{file} has {table.n_rows} rows, but its run has {stop - start} volumes."
-            )
-        for name in map(table.named, settings.nuisance or ()):
-            values = table.numbers(name)
-            known = ~np.isnan(values)
-            n_filled += int(np.count_nonzero(~known))
-            if known.any() and np.ptp(values[known]):
-                column = columns[f"run{run + 1}_{name}"] = np.zeros(edges[-1])
-                column[start:stop][known] = values[known] - values[known].mean()
-    note = f"Each run fits its own {listing(settings.nuisance or ())}, from its confounds."
-    if n_filled:
-        note += f" The run's mean stands in for {counted(n_filled, 'missing value')}."
-    return noted(recording, note), replace(
-        design,
-        nuisance=np.column_stack([design.nuisance, *columns.values()]),
-        nuisance_names=(*design.nuisance_names, *columns),
-    )

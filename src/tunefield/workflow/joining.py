@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tunefield import graphs
-from tunefield._util.text import listing
+from tunefield._util.text import listing, microns
 from tunefield.errors import Caution, InputError
 from tunefield.graphs import Graph
 from tunefield.io.recording import Recording
@@ -15,10 +15,12 @@ from tunefield.io.stimuli import named_table
 from tunefield.posterior.labels import numbers_of
 from tunefield.workflow.settings import Settings
 
+_BY_LENGTH = ", with edges weighted by length"
+
 
 def make_graph(recording: Recording, settings: Settings) -> tuple[Graph, str]:
     """Return the graph, and a few words on what it is."""
-    asked = [name for name, value in settings.given("graph").items() if value is not False]
+    asked = _asked(settings)
     if len(asked) > 1 and {"edges", "chain"} & set(asked):
         raise InputError(f"`{asked[0]}` and `{asked[-1]}` ask for different graphs. Give one.")
     if settings.chain:
@@ -27,7 +29,8 @@ def make_graph(recording: Recording, settings: Settings) -> tuple[Graph, str]:
     if recording.mask is not None:
         if not asked:
             size = " × ".join(map(str, recording.mask.shape))
-            return graphs.lattice(recording.mask), f"a {size} lattice"
+            graph = recording.graph(weighted=settings.weighted is not False)
+            return graph, f"a {size} lattice" + ("" if graph.weights is None else _BY_LENGTH)
         positions = np.argwhere(recording.mask).astype(np.float64)
     if settings.edges is not None:
         pairs = _listed_pairs(recording, settings.edges, settings)
@@ -51,6 +54,14 @@ def make_graph(recording: Recording, settings: Settings) -> tuple[Graph, str]:
         edges.append(cells[graphs.knn(positions[cells, 1:], k, radius=radius, whiten=whiten).edges])
     graph = graphs.from_edges(np.vstack(edges), len(positions), positions=positions)
     return graph, f"{words} in each plane"
+
+
+def _asked(settings: Settings) -> list[str]:
+    """Return the settings that ask for another graph than the recording's own."""
+    given = settings.given("graph").items()
+    return [
+        name for name, value in given if value is not False and name not in ("fill", "weighted")
+    ]
 
 
 def cell_numbers(recording: Recording, ids: np.ndarray, source: str) -> np.ndarray:
@@ -94,11 +105,10 @@ def cell_labels(recording: Recording, settings: Settings) -> dict[str, Any]:
     """Return the metadata that names and places a fit's cells."""
     geometry = recording.geometry
     size, unit = settings.spacing or geometry.get("pixel_size"), geometry.get("length_unit")
-    if size is None and "affine" in geometry and recording.mask is not None:
-        size = np.linalg.norm(np.array(geometry["affine"])[:3, : recording.mask.ndim], axis=0)
-        unit = {"unknown": "mm", "meter": "m"}.get(geometry["unit"], geometry["unit"])
+    if not settings.spacing and recording.mask is not None and microns(settings.length_unit or ""):
+        size = size and np.multiply(size, microns(unit or "") / microns(settings.length_unit or ""))
     unit = settings.length_unit or unit
-    if recording.mask is not None and any(settings.given("graph").values()):
+    if recording.mask is not None and _asked(settings):
         size, unit = None, "pixels"  # such a graph's positions are indices
     labels = {
         "cell_ids": recording.cell_ids.tolist(),

@@ -20,6 +20,7 @@ from tunefield.tuning.table import findings, tabulate
 from tunefield.workflow import folder
 from tunefield.workflow.joining import axis_names
 from tunefield.workflow.settings import Settings
+from tunefield.workflow.sweeps import delays
 from tunefield.workflow.toml_files import toml_text
 
 Columns = dict[str, NDArray[Any]]
@@ -29,7 +30,12 @@ def write_result(fit: Fit, recording: Recording, settings: Settings, out: Path) 
     """Write every file of a result, or none."""
     level = settings.level or LEVEL
     summaries = findings(fit, level)
-    numbers = tabulate(fit, summaries.estimates, level)
+    numbers = tabulate(fit, summaries.estimates | delays(fit, recording, level), level)
+    numbers |= summaries.columns
+    if recording.filled is not None:
+        numbers["filled"] = recording.filled
+    if summaries.layout:
+        fit.metadata["layout"] = summaries.layout
     with folder.staged(out) as staging:
         fit.save(staging / folder.FIT)
         write_cells(staging / folder.CELLS, _cell_columns(fit, recording, numbers))

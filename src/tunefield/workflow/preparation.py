@@ -12,13 +12,15 @@ from tunefield.designs import Design
 from tunefield.errors import InputError
 from tunefield.graphs import Graph
 from tunefield.io._numbers import parse
+from tunefield.io.gaps import are_pixels
 from tunefield.io.recording import Recording, noted
+from tunefield.io.signs import question_sign, with_sign
 from tunefield.io.table_files import SUFFIXES
-from tunefield.io.trials import to_changes
 from tunefield.workflow import designing
-from tunefield.workflow.events import block_design
 from tunefield.workflow.joining import make_graph
+from tunefield.workflow.series import SERIES, series_design
 from tunefield.workflow.settings import Settings
+from tunefield.workflow.sweeps import read_sweeps, sweep_design
 from tunefield.workflow.trials import as_trials, with_stimuli
 
 
@@ -51,10 +53,14 @@ class Prepared:
 
 
 def read_input(settings: Settings) -> Recording:
-    """Return the recording as its files hold it."""
-    options = settings.given("reading")
-    if "input" not in options:
+    """Return the recording as its files hold it, or for sweeps, their amplitudes."""
+    if settings.input is None:
         raise InputError("There is nothing to read. Give `input`, a file or folder of responses.")
+    return read_sweeps(settings, _read) if settings.design == "sweeps" else _read(settings)
+
+
+def _read(settings: Settings) -> Recording:
+    options = settings.given("reading")
     if settings.stimuli is None and options["input"][0].lower().endswith(SUFFIXES):
         named = [
             settings.groups,
@@ -77,12 +83,11 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
         unit = designing.angle_unit(settings.variable or "the input", settings)
         points, design = designs.phases(recording.responses, unit=unit)
         recording = replace(recording, source=points, stimuli=None)
-    elif kind == "blocks":
-        if windowed := {"window", "baseline", "window_unit"} & set(settings.given()):
-            raise InputError(f"The blocks design fits every volume. Leave `{min(windowed)}` out.")
+    elif kind == "sweeps":
+        recording, design = sweep_design(recording, settings)
+    elif kind in SERIES:
         recording = replace(recording, stimuli=given or recording.stimuli)
-        recording, design = block_design(recording, settings)
-        recording = replace(to_changes(recording, settings.change or "difference"), stimuli=None)
+        recording, design = series_design(kind, recording, settings)
     else:
         recording = as_trials(recording, given, settings)
         if kind is None:
@@ -92,6 +97,7 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
             design = designing.trial_design(kind, recording, settings)
     if kind != "phases":  # where cells differ in their number of events
         recording = noted(recording, *_missing_notes(recording))
+    recording = _filled(_signed(recording, kind, design, settings), settings)
 
     keywords: dict[str, Any] = {}
     if not isinstance(design, Design):
@@ -111,6 +117,33 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
         recording = noted(recording, note)
     graph, graph_note = make_graph(recording, settings)
     return Prepared(recording, design, graph, keywords, replace(settings, design=kind), graph_note)
+
+
+def _signed(recording: Recording, kind: str | None, design: Any, settings: Settings) -> Recording:
+    """Apply the sign that is given, or else look whether one is needed."""
+    if settings.sign == "negative" and (settings.are_counts or kind == "phases"):
+        raise InputError("`sign` does not apply to counts or phases. Leave it out.")
+    if settings.sign is not None:
+        return recording if kind == "sweeps" else with_sign(recording, settings.sign)
+    if not isinstance(design, Design) or kind in (*SERIES, "sweeps", "phases", "linear"):
+        return recording
+    blank: Any = False
+    if design.nuisance is not None and "blank" in design.nuisance_names:
+        blank = design.nuisance[:, list(design.nuisance_names).index("blank")] != 0
+    elif kind == "categories":
+        blank = ~design.matrix.any(axis=1)
+    return question_sign(recording, blank)
+
+
+def _filled(recording: Recording, settings: Settings) -> Recording:
+    """Fill the gaps that are asked for, or those that cut a camera's image apart."""
+    if settings.fill is not None:
+        return io.fill_gaps(recording, settings.fill) if settings.fill else recording
+    is_image = getattr(recording.mask, "ndim", 0) == 2 and recording.format != "NIfTI"
+    is_shared = all(each is None or each.ndim < 3 for each in (recording.design, recording.nuisance))
+    if is_image and is_shared and are_pixels(recording) and not settings.given("graph"):
+        return io.fill_gaps(recording)
+    return recording
 
 
 def _missing_notes(recording: Recording) -> list[str]:

@@ -4,6 +4,7 @@ import os
 import shutil
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -57,12 +58,14 @@ def run_fit(
         prepared, settings = settings, settings.settings
     check_request(settings, out, overwrite=overwrite, extend=extend)
     prepared = prepared or prepare(settings)
-    used = replace(prepared.settings, seed=settings.seed or 0).moved()
-    recording, checkpoint = prepared.recording, out / folder.UNFINISHED
+    checkpoint = out / folder.UNFINISHED
     with folder.sole_use(out):
         check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
+        sample = partial(_sample, out=out, overwrite=overwrite, extend=extend, progress=progress)
+        fit, prepared = _on_stored_graph(sample, prepared)
+        used = replace(prepared.settings, seed=settings.seed or 0).moved()
+        recording = prepared.recording
         with naming_cells(recording):
-            fit = _sample(prepared, out, overwrite=overwrite, extend=extend, progress=progress)
             is_whole = not fit.stopped_early and _add_comparison(fit, prepared)
         doubts = [note for note in recording.notes if isinstance(note, Caution)]
         warnings = [*doubts, *(with_ids(recording, text) for text in fit.diagnostics.warnings)]
@@ -87,6 +90,21 @@ def run_fit(
     if not is_whole and not fit.stopped_early:
         raise KeyboardInterrupt
     return fit
+
+
+def _on_stored_graph(sample: Callable[[Prepared], Fit], prepared: Prepared) -> tuple[Fit, Prepared]:
+    """Fit. A checkpoint may be of the plain lattice, with no filled pixels and no weights."""
+    try:
+        with naming_cells(prepared.recording):
+            return sample(prepared), prepared
+    except CheckpointError:
+        settings = prepared.settings
+        is_plain = prepared.recording.filled is None and prepared.graph.weights is None
+        if not is_plain and settings.fill is None and settings.weighted is None:
+            plain = prepare(replace(settings, fill=0, weighted=False))
+            with suppress(CheckpointError):
+                return sample(plain), plain
+        raise
 
 
 def _add_comparison(fit: Fit, prepared: Prepared) -> bool:
@@ -195,6 +213,10 @@ def _methods(prepared: Prepared) -> list[str]:
         )
     elif settings.change not in (None, "difference"):
         sentences.append(f"Responses were the {change} from the mean of their run.")
+    if settings.sign == "negative":
+        sentences.append("Responses were multiplied by −1, as the signal falls with activity.")
+    if (filled := prepared.recording.filled) is not None:
+        sentences.append(f"{filled.sum():,} masked pixels were filled in from their neighbours.")
     if prepared.graph.mask is None:
         sentences.append(f"The graph of cells was given by {prepared.graph_note}.")
     return sentences

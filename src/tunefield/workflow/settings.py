@@ -2,10 +2,11 @@
 
 # ruff: noqa: RUF009 (the calls in the class make fields, not shared defaults)
 
+import dataclasses
 import difflib
 import os
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,12 +29,15 @@ DESIGNS = (
     "linear",
     "blocks",
     "phases",
+    "periodic",
+    "sweeps",
+    "apertures",
 )
 
 
 def _setting(group: str, kind: Callable[[Any], Any], shown: Any, purpose: str) -> Any:
     """Return a field that is None until given. shown is what stands for its value in the help."""
-    return field(
+    return dataclasses.field(
         default=None, metadata={"group": group, "kind": kind, "shown": shown, "help": purpose}
     )
 
@@ -99,6 +103,8 @@ class Settings:
         "the number that the table gives the first stimulus along an array's axis")
     change: str | None = _trials(*_words("difference", "fraction", "percent"),
         "how responses differ from the baseline, or without one, from the run's mean")
+    sign: str | None = _trials(*_words("positive", "negative"),
+        "negative if the signal falls with activity, as in intrinsic imaging")
 
     design: str | None = _design(Choice(DESIGNS), "KIND",
         f"{', '.join(DESIGNS)} (default: the file's own, or as the table's headings say)")
@@ -111,12 +117,29 @@ class Settings:
     splines: int | None = _design(whole, "N", "how many B-splines (default: 6)")
     limits: Numbers = _design(_PAIR, ("LOW", "HIGH"), "the ends of a spline curve")
     period: float | None = _design(number, "PERIOD",
-        "of a circular spline; or of a file's own cosine and sine, 180 for orientation")
+        "of a periodic stimulus or a sweep, in seconds; of a circular spline; or of a file's own "
+        "cosine and sine, 180 for orientation")
+    field: Numbers = _design(Several(number), "DEGREES",
+        "the width (and height) of visual field that sweeps or apertures cover")
+    conjugate: bool | None = _design(truth, None, "the sweeps' stored amplitudes are an FFT's")
+    apertures: Names = _design(Several(path), "FILE[:VARIABLE]",
+        "a movie of where the stimulus was: of every run, of all end to end, or one per run")
+    aperture_axes: str | None = _design(text, "AXES",
+        "of that movie, with -y if y runs upward (default: frames,y,x; for NIfTI x,-y,frames)")
+    aperture_order: str | None = _design(path, "FILE[:VARIABLE]",
+        "the number of the image on each frame, if the movie holds each image once")
+    aperture_rate: float | None = _design(number, "HZ", "its frames a second (default: one a TR)")
+    components: int | None = _design(whole, "N", "of the basis over the visual field")
     hrf: bool | None = _design(truth, None,
         "convolve blocks with a haemodynamic response (default: yes)")
-    drift: int | None = _design(whole, "DEGREE", "of each run's drift, for blocks (default: 2)")
+    drift: int | None = _design(whole, "DEGREE", "of each run's polynomial drift (default: 2)")
+    high_pass: float | None = _design(number, "HZ", "model drift by cosines below this frequency")
+    derivative: bool | None = _design(truth, None, "allow for an early or late response to blocks")
+    fir: int | None = _design(whole, "VOLUMES", "estimate the response at each lag, with no HRF")
     nuisance: Names = _design(Several(text), "HEADING",
-        "columns that each cell fits alone: running speed, or fMRIPrep's confounds")
+        "columns that each cell fits alone: running speed, or confounds: motion, 'cosine*'")
+    confounds: Names = _design(Several(path), "TABLE", "one per run (default: fMRIPrep's)")
+    censor: float | None = _design(number, "MM", "volumes whose framewise displacement is larger")
     conditions: Names = _design(Several(text), "HEADING",
         "other columns that tell stimuli apart, such as spatial frequency")
     groups: str | None = _design(text, "HEADING", "the column of repeats or runs")
@@ -128,6 +151,10 @@ class Settings:
     whiten: bool | None = _graph(truth, None, "give the positions unit covariance first")
     edges: str | None = _graph(path, "TABLE", "two columns of cell ids: the pairs to join")
     chain: bool | None = _graph(truth, None, "join each cell to the next in the file")
+    fill: float | None = _graph(number, "PIXELS",
+        "fill in a mask's gaps up to this width (default: vessels that cut a movie apart)")
+    weighted: bool | None = _graph(truth, None,
+        "weight the edges of voxels and surfaces by their length (default: yes)")
 
     model: str | None = _model(*_words("auto", "plain", "paper"),
         "auto chooses from the data; the flags below change plain, or paper")

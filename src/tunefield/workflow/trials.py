@@ -68,6 +68,7 @@ def as_trials(recording: Recording, given: Table | None, settings: Settings) -> 
         recording, given = replace(as_frames(recording), stimuli=given), None
     if has_onsets(recording.stimuli) and _needs_reducing(recording, recording.stimuli, settings):
         options = {n: v for n, v in settings.given("trials").items() if n in _WINDOW_SETTINGS}
+        options["sign"] = "positive"  # it is judged once the blank trials are known
         recording = to_trials(recording, **options, change=change, counts=settings.are_counts)
     else:
         if windowed := [name for name in _WINDOW_SETTINGS if name in settings.given()]:
