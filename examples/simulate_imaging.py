@@ -112,7 +112,7 @@ def bold_run(truth, graph, volumes, tr, rng):
     kinds = np.resize(rng.permutation(["face", "house"]), len(onsets))
     events = {"onset": onsets, "duration": 0 * onsets + 14, "trial_type": kinds}
     design = tf.designs.blocks(events, volumes=volumes, tr=tr).matrix
-    motion = np.cumsum(rng.normal(0, 0.02, (volumes, 6)), axis=0) + 0.1 * design[:, :1]
+    motion = np.cumsum(rng.normal(0, 0.02, (volumes, 6)), axis=0) + 0.02 * design[:, :1]
     steps = np.append(np.nan, np.abs(np.diff(motion, axis=0)).sum(axis=1))
     jolts = rng.choice(np.arange(2, volumes), volumes // 40, replace=False)
     steps[jolts] += 1
@@ -157,8 +157,8 @@ def selective_patches(places):
     """Return (cells, 2) responses to faces and houses, in percent, at places in MNI space."""
     folded = np.c_[np.abs(places[:, 0]), places[:, 1:]]
     centres = [(42, -52, -18), (52, -55, 12), (26, -44, -10), (15, -92, 2)]
-    fusiform, temporal, place, early = (np.linalg.norm(folded - c, axis=1) < 14 for c in centres)
-    return 0.6 * np.c_[(fusiform | temporal) + 1.0 * early, place + 1.0 * early]
+    fusiform, temporal, place, early = (np.linalg.norm(folded - c, axis=1) < 16 for c in centres)
+    return np.c_[(fusiform | temporal) + 1.0 * early, place + 1.0 * early]
 
 
 def write_gifti_run(path, signal):
@@ -174,12 +174,7 @@ def fmriprep(folder, runs=2, volumes=120, seed=0):
 
     left, right = load_fsaverage()["pial"].parts.values()
     places = np.r_[left.coordinates, right.coordinates]
-    graph = tf.graphs.from_edges(
-        np.r_[left.faces, right.faces + len(left.coordinates)][:, [0, 1, 1, 2, 2, 0]].reshape(
-            -1, 2
-        ),
-        len(places),
-    )
+    graph = tf.graphs.mesh(places, np.r_[left.faces, right.faces + len(left.coordinates)])
 
     def save(stem, signal):
         for side, half in zip("LR", np.split(signal, 2, axis=1), strict=True):

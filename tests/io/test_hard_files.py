@@ -60,9 +60,9 @@ def test_a_compression_that_needs_a_package_is_not_called_damage(tmp_path):
 def test_cifti_is_named(tmp_path):
     axes = pytest.importorskip("nibabel").cifti2
     header = axes.SeriesAxis(0, 1, 3), axes.BrainModelAxis.from_mask(np.ones(4), "CortexLeft")
-    axes.Cifti2Image(np.ones((3, 4)), header).to_filename(tmp_path / "a.dtseries.nii")
-    with pytest.raises(tf.InputError, match=r"a\.dtseries\.nii is CIFTI"):
-        tf.io.read(tmp_path / "a.dtseries.nii")
+    axes.Cifti2Image(np.ones((3, 4)), header).to_filename(tmp_path / "a.ptseries.nii")
+    with pytest.raises(tf.InputError, match=r"a\.ptseries\.nii is CIFTI"):
+        tf.io.read(tmp_path / "a.ptseries.nii")
 
 
 @pytest.mark.parametrize("shape", [(-2, 2, 2, 40), (2, 2, 2, -40), (2, 2, 0, 40), (30000,) * 4])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tunefield.io.reader import files_behind
+from tunefield.io.studies import ENTITIES
 from tunefield.workflow import Settings
 
 # For each file or folder that the settings name: a record of each file behind it, or None if gone.
@@ -52,9 +53,9 @@ def have_changed_since_format_1(then: list[str | None], settings: Settings, reco
 
 
 def _behind(settings: Settings) -> list[list[Path]]:
-    inputs = settings.input or ()
+    inputs, wanted = settings.input or (), {name: getattr(settings, name) for name in ENTITIES}
     return [
-        files_behind(name, settings.select or (), alone=name not in inputs)
+        files_behind(name, settings.select or (), wanted, alone=name not in inputs)
         for name in settings.files()
     ]
 

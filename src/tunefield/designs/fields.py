@@ -51,7 +51,7 @@ class Field:
         _, rows, columns = self.shape
         down = np.clip((0.5 - y / self.height) * rows, 0, rows - 1).astype(int)
         across = np.clip((0.5 + x / self.width) * columns, 0, columns - 1).astype(int)
-        return self.images.any(axis=0)[down[:, None], across]
+        return self.images[:, down[:, None], across].any(axis=0)
 
 
 def middles(count: int) -> Floats:

@@ -140,7 +140,7 @@ def sweeps(
     counts = [sweep.shape[1] for sweep in aligned]
     numbers = np.repeat(np.arange(len(aligned)), counts)  # of each cycle's sweep
     cycles = np.concatenate([np.arange(count) for count in counts])
-    conditions = (2 * numbers[:, None] + [0, 1]).ravel()
+    conditions: Any = (2 * numbers[:, None] + [0, 1]).ravel()
     basis = Sweeps(tuple(axes), tuple(sizes[name] for name in axes), tuple(delays))
     joined = np.ascontiguousarray(np.hstack(aligned))
     lags = " and ".join(f"{d:.0f}° in {name}" for name, d in zip(axes, delays, strict=True))
@@ -202,8 +202,10 @@ def sweep_delays(responses: Any, design: Design, mean: Any) -> tuple[Floats, Des
 
 
 def _pair(given: Any, name: str) -> list[Amplitudes]:
-    found = [np.asarray(sweep) for sweep in given] if np.iterable(given) and len(given) == 2 else []
-    if not found or any(s.dtype.kind != "c" or s.ndim not in (1, 2) or not s.size for s in found):
+    found = [np.asarray(sweep) for sweep in given] if np.iterable(given) else []
+    if len(found) != 2 or any(
+        s.dtype.kind != "c" or s.ndim not in (1, 2) or not s.size for s in found
+    ):
         raise InputError(
             f"{name} must be a pair (forward, reverse) of complex arrays, each (cells,) or (cells, "
             "cycles). For an image, give image[mask]."

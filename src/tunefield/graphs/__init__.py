@@ -2,6 +2,7 @@
 
 from tunefield.graphs.graph import Graph, from_edges
 from tunefield.graphs.lattices import chain, lattice
+from tunefield.graphs.meshes import mesh
 from tunefield.graphs.neighbours import knn
 from tunefield.graphs.operators import from_operator, laplacian, second_differences
 
@@ -13,5 +14,6 @@ __all__ = [
     "knn",
     "laplacian",
     "lattice",
+    "mesh",
     "second_differences",
 ]

@@ -20,6 +20,8 @@ from tunefield._util.arrays import (
 from tunefield.errors import InputError
 from tunefield.graphs.weights import check_weights, unless_equal
 
+SURFACE = ("vertices", "faces", "vertex_cells")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
@@ -47,6 +49,8 @@ class Graph:
     null_basis
         A sparse (cells, cells - rank) basis of the maps that D sends to zero, if D is not pairwise
         and they are known. Otherwise None.
+    vertices, faces, vertex_cells
+        For a surface, all its vertices and triangles, and each vertex's cell, or -1 if masked.
     """
 
     _: KW_ONLY
@@ -58,9 +62,13 @@ class Graph:
     positions: Floats | None = None
     mask: NDArray[np.bool_] | None = None
     null_basis: sparse.sparray | None = None
+    vertices: Floats | None = None
+    faces: Indices | None = None
+    vertex_cells: Indices | None = None
 
     def __post_init__(self) -> None:
         dtypes = {"edges": np.int32, "weights": float, "positions": float, "mask": bool}
+        dtypes |= {"vertices": float, "faces": np.int32, "vertex_cells": np.int32}
         for name, dtype in dtypes.items():
             if getattr(self, name) is not None:
                 view = np.ascontiguousarray(getattr(self, name), dtype=dtype).view()

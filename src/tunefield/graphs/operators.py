@@ -12,6 +12,7 @@ from tunefield._util.arrays import MAX_INDEX, Floats, Indices, finite_array, who
 from tunefield._util.memory import require_memory
 from tunefield.errors import InputError
 from tunefield.graphs.graph import (
+    SURFACE,
     Graph,
     check_cell_count,
     check_graph,
@@ -81,6 +82,7 @@ def laplacian(graph: Graph) -> Graph:
         positions=graph.positions,
         mask=graph.mask,
         null_basis=component_indicators(edges, graph.n_cells),
+        **{name: getattr(graph, name) for name in SURFACE},
     )
 
 

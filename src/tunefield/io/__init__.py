@@ -2,6 +2,7 @@
 
 from tunefield.io.arrays import read_array
 from tunefield.io.cycles import to_cycles
+from tunefield.io.export import to_image
 from tunefield.io.gaps import fill_gaps
 from tunefield.io.reader import read
 from tunefield.io.recording import Recording
@@ -23,5 +24,6 @@ __all__ = [
     "read_tracking",
     "read_units",
     "to_cycles",
+    "to_image",
     "to_trials",
 ]

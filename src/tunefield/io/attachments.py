@@ -19,6 +19,7 @@ from tunefield.io.nifti import load_nifti, require_same_space
 from tunefield.io.positions import table_positions, unnamed_first, variable_positions
 from tunefield.io.recording import Recording, noted, select_cells
 from tunefield.io.table import Table, squeezed
+from tunefield.io.surfaces import with_vertex_mask
 from tunefield.io.table_files import read_table
 from tunefield.io.trees import contents, leaves
 from tunefield.io.variable_tables import as_columns, as_vector
@@ -40,6 +41,12 @@ def _transposed_hint(recording: Recording, count: int) -> str:
 def with_mask(recording: Recording, given: Any) -> Recording:
     """Select among a movie's pixels, or place an array's rows in an image."""
     name = "`mask`"
+    if hasattr(given, "dataobj"):
+        if recording.format == "NIfTI":
+            require_same_space(given, Path(name), recording.geometry)
+        given = np.asarray(given.dataobj)
+    if recording.cortex is not None:
+        return with_vertex_mask(recording, given)
     if isinstance(given, str | os.PathLike):
         path, variable = file_and_variable(given)
         if kind_of(path) == "nifti" and recording.format == "NIfTI":
@@ -95,7 +102,9 @@ def with_positions(
             f"{n_cells} cells by {recording.shape[1]} trials or frames. "
             + ("The positions look transposed." if located.shape[1] == n_cells else hint)
         )
-    recording = replace(recording, positions=located.copy(), mask=None, in_planes=False)
+    recording = replace(
+        recording, positions=located.copy(), mask=None, in_planes=False, cortex=None
+    )
     return keep_accepted(recording, verdicts, all_cells)
 
 

@@ -70,8 +70,10 @@ def events_file(run: Path) -> Path | None:
         names.append(re.sub(rf"_({'|'.join(VERSIONS)})-[^_]+", "", names[0]))
         return next(filter(Path.is_file, (run.with_name(f"{n}_events.tsv") for n in names)), None)
     levels = _levels(run)
-    if levels[0].parent.name == "derivatives":
-        levels = [levels[0].parents[1] / level.relative_to(levels[0]) for level in levels] + levels
+    top = levels[0]
+    raws = [folder.parent for folder in (top, top.parent) if folder.name == "derivatives"]
+    raws += [top / "sourcedata/raw"]
+    levels = [raw / level.relative_to(top) for raw in raws for level in levels] + levels
     for folder in reversed(levels):
         if files := _applicable(run, folder, "events.tsv"):
             nearest = entities(files[-1]).items()
@@ -88,9 +90,18 @@ def confounds_file(run: Path) -> Path | None:
     return max(found, key=lambda file: len(entities(file)), default=None)
 
 
+def brain_mask(run: Path) -> Path | None:
+    """Return the mask that fMRIPrep wrote for a run in a volume."""
+    file = run.with_name(run.name.replace("desc-preproc_bold.", "desc-brain_mask."))
+    return file if file != run and file.is_file() else None
+
+
 def companions(run: Path) -> list[Path]:
     """Return the files that reading and fitting a run may open, besides itself."""
-    return [*sidecar_files(run), *filter(None, [events_file(run), confounds_file(run)])]
+    return [
+        *sidecar_files(run),
+        *filter(None, [events_file(run), confounds_file(run), brain_mask(run)]),
+    ]
 
 
 def read_events(file: Path, decimal: str | None) -> Table:

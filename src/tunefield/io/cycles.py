@@ -75,7 +75,7 @@ def to_cycles(
     require_memory(40.0 * n_cells * len(onsets), task, "Give a `mask`, or bin the pixels.")
     amplitudes = np.empty((n_cells, len(onsets)), np.complex64)
     constant, notes = np.ones(n_cells, bool), []
-    for run in np.unique(runs):
+    for run in np.unique(runs).tolist():
         own = np.flatnonzero(runs == run)
         frames = np.arange(edges[run], edges[run + 1])
         inside = (frames[:, None] >= first[own]) & (frames[:, None] < last[own])

@@ -10,7 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tunefield._util.arrays import numeric_array
 from tunefield._util.files import optional_library
+from tunefield.errors import InputError
+from tunefield.io.recording import Recording
+from tunefield.io.surface_runs import STRUCTURES
 
 MAP_INDEX = "index.csv"
 _ROWS_AT_ONCE = 20_000
@@ -48,14 +52,11 @@ def write_cells(path: Path, columns: Mapping[str, NDArray[Any]]) -> None:
             file.writelines(",".join(row) + "\n" for row in zip(*fields, strict=True))
 
 
-def write_maps(
-    folder: Path, columns: Mapping[str, NDArray[Any]], mask: Any, geometry: Mapping[str, Any]
-) -> None:
-    """Write an image per column, NaN outside the mask: NIfTI if the input was, else TIFF.
+def write_maps(folder: Path, columns: Mapping[str, NDArray[Any]], recording: Recording) -> None:
+    """Write an image per column, NaN outside the mask: NIfTI, GIFTI or CIFTI as read, else TIFF.
 
     An index says which file holds which column.
     """
-    write, suffix = (_write_nifti, ".nii.gz") if "affine" in geometry else (_write_tiff, ".tif")
     folder.mkdir()
     taken: set[str] = set()
     index = {}
@@ -66,23 +67,76 @@ def write_maps(
         while stem.casefold() in taken:
             stem += "_"
         taken.add(stem.casefold())
-        image = np.full(mask.shape, np.nan, np.float32)
-        image[mask] = values
-        write(folder / (stem + suffix), image, geometry)
-        index[stem + suffix] = name
+        if recording.cortex is None and "affine" not in recording.geometry:
+            _write_tiff(folder / f"{stem}.tif", _pixels(recording, values), recording.geometry)
+            index[f"{stem}.tif"] = name
+            continue
+        for ending, image in _images(recording, values, name).items():
+            image.to_filename(folder / (stem + ending))
+            index[stem + ending] = name
     write_cells(
         folder / MAP_INDEX, {"file": np.array([*index]), "column": np.array([*index.values()])}
     )
 
 
-def _write_nifti(path: Path, image: NDArray[Any], geometry: Mapping[str, Any]) -> None:
-    affine = np.array(geometry["affine"])
-    volume = optional_library("nibabel").Nifti1Image(image.reshape(geometry["shape"]), affine)
-    if geometry["sform_code"] or geometry["qform_code"]:
-        volume.set_sform(affine, geometry["sform_code"])
-        volume.set_qform(affine, geometry["qform_code"])
-    volume.header.set_xyzt_units(geometry["unit"])
-    volume.to_filename(path)
+def to_image(recording: Recording, values: Any, name: str = "map") -> Any:
+    """Return (cells,) values as nibabel's image in the space of fMRI runs, NaN outside the mask.
+
+    It is NIfTI, CIFTI or GIFTI as the runs were. Two hemispheres of GIFTI give (left, right).
+
+    Examples
+    --------
+    >>> import nibabel
+    >>> import numpy as np
+    >>> import tunefield as tf
+    >>> runs = tf.io.read(nibabel.Nifti1Image(np.ones((4, 3, 2, 10)), np.eye(4)))
+    >>> tf.io.to_image(runs, runs.responses.mean(axis=1)).shape
+    (4, 3, 2)
+    """
+    is_volume = recording.mask is not None and "affine" in recording.geometry
+    if recording.cortex is None and not is_volume:
+        raise InputError("to_image needs a recording of NIfTI runs, or one on a surface.")
+    shown = numeric_array(values, "values")
+    if shown.shape != recording.shape[:1]:
+        raise InputError(
+            f"values has shape {shown.shape}, but there are {recording.shape[0]:,} cells."
+        )
+    images = tuple(_images(recording, shown, name).values())
+    return images if len(images) > 1 else images[0]
+
+
+def _pixels(recording: Recording, values: NDArray[Any]) -> NDArray[np.float32]:
+    assert recording.mask is not None
+    image = np.full(recording.mask.shape, np.nan, np.float32)
+    image[recording.mask] = values
+    return image
+
+
+def _images(recording: Recording, values: NDArray[Any], name: str) -> dict[str, Any]:
+    """Return nibabel's images, by the endings of their files' names."""
+    nibabel, cortex, geometry = optional_library("nibabel"), recording.cortex, recording.geometry
+    if cortex is None:
+        affine = np.array(geometry["affine"])
+        volume = nibabel.Nifti1Image(_pixels(recording, values).reshape(geometry["shape"]), affine)
+        if geometry["sform_code"] or geometry["qform_code"]:
+            volume.set_sform(affine, geometry["sform_code"])
+            volume.set_qform(affine, geometry["qform_code"])
+        volume.header.set_xyzt_units(geometry["unit"])
+        return {".nii.gz": volume}
+    whole, name = np.full(cortex.n_rows, np.nan, np.float32), re.sub(r"[\x00-\x1f]", " ", name)
+    whole[cortex.rows] = values
+    if cortex.brain is not None:
+        image = nibabel.Cifti2Image(whole[None], (nibabel.cifti2.ScalarAxis([name]), cortex.brain))
+        image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+        return {".dscalar.nii": image}
+    gifti, images = nibabel.gifti, {}
+    for side, own in cortex.by_side(whole).items():
+        about = {"AnatomicalStructurePrimary": STRUCTURES[side]} if side else {}
+        images[f"_hemi-{side}.func.gii" if side else ".func.gii"] = gifti.GiftiImage(
+            darrays=[gifti.GiftiDataArray(own, meta={"Name": name})],
+            meta=gifti.GiftiMetaData(about),
+        )
+    return images
 
 
 def _write_tiff(path: Path, image: NDArray[Any], geometry: Mapping[str, Any]) -> None:

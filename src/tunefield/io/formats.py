@@ -16,11 +16,14 @@ KINDS = {
     **dict.fromkeys((".npy", ".npz"), "numpy"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
     **dict.fromkeys((".tif", ".tiff", ".btf"), "tiff"),
+    **dict.fromkeys((".dtseries.nii", ".dscalar.nii", ".dlabel.nii"), "cifti"),
+    **dict.fromkeys((".gii", ".gii.gz"), "gifti"),
     **dict.fromkeys((".nii", ".nii.gz"), "nifti"),
     **dict.fromkeys((*table_files.SUFFIXES, ".xls", ".ods"), "table"),
     ".mat": "matlab",
     ".nwb": "nwb",
 }
+FMRI = ("nifti", "gifti", "cifti")
 LOADERS: dict[str, Callable[[Path], Tree]] = {
     "numpy": load_numpy,
     "matlab": load_matlab,

@@ -47,7 +47,7 @@ def fill_gaps(recording: Recording, width: float | None = None) -> Recording:
     widest = usual if width is None else real_number(width, "`fill`", minimum=0)
     if mask.all() or not widest:
         return recording
-    closed = _closed(mask.squeeze(), min(widest, max(mask.shape)) / 2).reshape(mask.shape)
+    closed = _closed(mask.squeeze(), widest).reshape(mask.shape)
     before, after = (ndimage.label(each)[1] for each in (mask, closed))
     if (closed == mask).all() or (width is None and after >= before):
         return recording
@@ -83,9 +83,13 @@ def are_pixels(recording: Recording) -> bool:
     return mask is not None and np.array_equal(recording.cell_ids, np.flatnonzero(mask))
 
 
-def _closed(mask: NDArray[np.bool_], radius: float) -> NDArray[np.bool_]:
-    """Return the mask with all that a disc of this radius cannot reach from outside."""
-    from scipy.ndimage import distance_transform_edt
+def _closed(mask: NDArray[np.bool_], width: float) -> NDArray[np.bool_]:
+    """Return the mask with its narrow gaps, and the small holes that are left where they cross."""
+    from scipy import ndimage
 
-    grown = distance_transform_edt(~mask) <= radius
-    return grown if grown.all() else (distance_transform_edt(grown) > radius) | mask
+    distances = ndimage.distance_transform_edt(~mask)
+    grown = distances <= width / 2
+    if grown.all():
+        return grown
+    holes = ndimage.label((ndimage.distance_transform_edt(grown) <= width / 2) & ~mask)[0]
+    return ~np.isin(holes, holes[distances > width])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,20 @@ _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _MOST_COMPRESSION = 1100  # deflate cannot do better
 
 
+def load_image(path: Path, kind: str) -> Any:
+    """Return nibabel's image of any file."""
+    nibabel = optional_library("nibabel")
+    with reading(path, kind):
+        return nibabel.load(path)
+
+
 def load_nifti(path: Path) -> Any:
     """Return nibabel's image, with its data still on disk."""
-    nibabel = optional_library("nibabel")
+    image = load_image(path, "a NIfTI file")
     with reading(path, "a NIfTI file"):
-        image = nibabel.load(path)
-        if isinstance(image, nibabel.Cifti2Image):
+        if isinstance(image, optional_library("nibabel").Cifti2Image):
             raise InputError(
-                f"{path} is CIFTI, which is not read. Give the run as a NIfTI volume.", path=path
+                f"{path} is CIFTI. Of that, only runs named *.dtseries.nii are read.", path=path
             )
         if min(image.shape) < 1:
             raise ValueError(f"its header gives the shape {image.shape}")
@@ -58,10 +65,11 @@ def require_same_space(image: Any, path: Path, geometry: dict[str, Any]) -> None
 
 
 def read_nifti(
-    paths: list[Path], *, decimal: str | None = None, frame_rate: float | None = None
+    sources: list[tuple[Path, Any]], *, decimal: str | None = None, frame_rate: float | None = None
 ) -> Recording:
     """Read 4-D runs of one space, end to end, as a cell per voxel in the array's own order."""
-    images = [load_nifti(path) for path in paths]
+    paths = [path for path, _ in sources]
+    images = [image or load_nifti(path) for path, image in sources]
     header = images[0].header
     geometry = {
         "shape": [int(size) for size in images[0].shape[:3]],
@@ -71,38 +79,71 @@ def read_nifti(
         "unit": header.get_xyzt_units()[0],
     }
     for image, path in zip(images, paths, strict=True):
-        if len(image.shape) != 4 or image.get_data_dtype().kind not in "iuf":
+        if len(image.shape) != 4 or image.dataobj.dtype.kind not in "iuf":
             raise InputError(
                 f"{path} has shape {image.shape}, but a run is 4-D, with a volume of real numbers "
                 "per time point. A mask is given as `mask`."
             )
         require_same_space(image, path, geometry)
-    lengths = [image.shape[3] for image in images]
-    notes: list[str] = []
-    if len(paths) > 1:
-        notes.append(f"Joined {len(paths)} runs: {listing((path.name for path in paths), 3)}.")
-    times, run_starts = _times(images, paths, frame_rate, notes)
-    stimuli = _events(paths, decimal, notes)
     shape = geometry["shape"]
     mask = np.ones(shape[:2] if shape[2] == 1 else shape, bool)  # one slice is a 2-D map
     sizes = np.linalg.norm(images[0].affine[:3, : mask.ndim], axis=0)
     if np.isfinite(sizes).all() and sizes.all():
         unit = {"unknown": "mm", "meter": "m"}.get(geometry["unit"], geometry["unit"])
         geometry |= {"pixel_size": sizes.tolist(), "length_unit": unit}
+    movies = [
+        _movie(image, path) if given is None else _held_movie(image, path)
+        for image, (path, given) in zip(images, sources, strict=True)
+    ]
+    timing = [(_header_step(image.header), image.shape[3]) for image in images]
+    recording = joined_runs(end_to_end(movies), "NIfTI", paths, timing, decimal, frame_rate)
+    return replace(recording, mask=mask, geometry=geometry)
+
+
+def joined_runs(
+    source: Any,
+    format: str,
+    paths: list[Path],
+    timing: list[tuple[float, int]],
+    decimal: str | None,
+    frame_rate: float | None,
+) -> Recording:
+    """Return runs with their times and events. timing is each header's TR, or 0, and volumes."""
+    notes: list[str] = []
+    if len(paths) > 1:
+        notes.append(f"Joined {len(paths)} runs: {listing((path.name for path in paths), 3)}.")
+    times, run_starts = _times(timing, paths, frame_rate, notes)
+    stimuli = _events(paths, decimal, notes)
     return Recording(
-        end_to_end([_movie(image, path) for image, path in zip(images, paths, strict=True)]),
-        np.arange(mask.size),
-        "NIfTI",
-        mask=mask,
+        source,
+        np.arange(source.shape[0]),
+        format,
         times=times,
-        groups=run_labels(lengths),
+        groups=run_labels([count for _, count in timing]),
         stimuli=stimuli,
         is_frames=True,
-        geometry=geometry,
         notes=tuple(dict.fromkeys(notes)),
         run_starts=run_starts,
         files=tuple(paths),
     )
+
+
+def _header_step(header: Any) -> float:
+    # Through its decimal text, so that the header's single-precision 0.72 is 0.72.
+    return float(str(header.get_zooms()[3])) * _SECONDS.get(header.get_xyzt_units()[1], 0)
+
+
+def _held_movie(image: Any, path: Path) -> Movie:
+    """Return the movie of a caller's image, which may differ from its file."""
+    if not isinstance(image.dataobj, np.ndarray) and path.is_file():
+        return _movie(load_nifti(path), path)
+    n_voxels = math.prod(image.shape[:3])
+
+    def read(spans: Iterable[Span]) -> Iterator[NDArray[Any]]:
+        for start, stop in spans:
+            yield np.moveaxis(image.dataobj[..., start:stop], 3, 0).reshape(-1, n_voxels)
+
+    return Movie(n_voxels, image.shape[3], image.dataobj.dtype, read)
 
 
 def _movie(image: Any, path: Path) -> Movie:
@@ -122,15 +163,12 @@ def _movie(image: Any, path: Path) -> Movie:
 
 
 def _times(
-    images: list[Any], paths: list[Path], frame_rate: float | None, notes: list[str]
+    timing: list[tuple[float, int]], paths: list[Path], frame_rate: float | None, notes: list[str]
 ) -> tuple[Floats | None, Floats | None]:
     """Return the volumes' times with the runs end to end, and when each run began."""
     times, starts, conflicts, end = [], [], [], 0.0
-    for image, path in zip(images, paths, strict=True):
-        about, n_volumes = bids.metadata(path), image.shape[3]
-        # Through its decimal text, so that the header's single-precision 0.72 is 0.72.
-        unit = _SECONDS.get(image.header.get_xyzt_units()[1], 0)
-        in_header = float(str(image.header.get_zooms()[3])) * unit
+    for (in_header, n_volumes), path in zip(timing, paths, strict=True):
+        about = bids.metadata(path)
         in_header = in_header if 0 < in_header < np.inf else 0
         stated = _seconds(about, "RepetitionTime", above=0)
         step = stated or in_header

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,11 @@ import numpy as np
 from tunefield._util.arrays import real_number, whole_number
 from tunefield._util.text import listing, natural_order
 from tunefield.errors import InputError
-from tunefield.io import bids, folders
+from tunefield.io import bids, folders, studies
 from tunefield.io._movie import Movie
 from tunefield.io.attachments import with_mask, with_positions, with_spacing
 from tunefield.io.caiman import read_caiman
-from tunefield.io.formats import KINDS, PathLike, file_and_variable, kind_of
+from tunefield.io.formats import FMRI, KINDS, PathLike, file_and_variable, kind_of
 from tunefield.io.hdf5 import is_nwb, linked_files, load_hdf5, open_hdf5
 from tunefield.io.matlab import load_matlab
 from tunefield.io.nifti import read_nifti
@@ -27,16 +28,23 @@ from tunefield.io.positions import struct_positions
 from tunefield.io.recording import Recording, at_rate, noted
 from tunefield.io.runs import in_runs, on_one_clock
 from tunefield.io.suite2p import find_planes, is_fall, read_suite2p, suite2p_files
+from tunefield.io.surface_runs import one_per_run, read_cifti, read_gifti, twin_of
+from tunefield.io.surfaces import default_surfaces, with_surface
 from tunefield.io.tabular import read_tabular
 from tunefield.io.tiff import read_tiff, tiff_files
 from tunefield.io.trees import Tree
 from tunefield.io.variables import read_tree
 
+_RUN_READERS: dict[Any, Callable[..., Recording]] = {
+    "nifti": read_nifti,
+    "gifti": read_gifti,
+    "cifti": read_cifti,
+}
 _LOADED_AT_ONCE = 64_000_000  # values; a larger movie stays on disk until it is needed
 
 
 def read(
-    path: PathLike | Sequence[PathLike],
+    path: Any,
     *,
     variable: str | None = None,
     axes: str | None = None,
@@ -55,15 +63,21 @@ def read(
     covariates: Sequence[str] | None = None,
     select: str | Sequence[str] | None = None,
     run_frames: Sequence[int] | None = None,
+    subject: str | None = None,
+    session: str | Sequence[str] | None = None,
+    task: str | None = None,
+    space: str | None = None,
+    surface: PathLike | Sequence[PathLike] | None = None,
 ) -> Recording:
-    """Read a recording: suite2p, NWB, CaImAn, MATLAB, TIFF, NIfTI, NumPy, HDF5 or a table.
+    """Read a recording: suite2p, NWB, CaImAn, TIFF, NIfTI, GIFTI, CIFTI, arrays or a table.
 
     Reading never runs code from a file. An option that does not apply to the format is refused.
 
     Parameters
     ----------
     path
-        A file or folder; or several NIfTI runs, or the TIFF files of one movie.
+        A file or folder; or several fMRI runs, or the TIFF files of one movie. A folder may be a
+        BIDS data set or fMRIPrep's output, and runs may be nibabel's images.
     variable
         The array, NWB series, OME image or column that holds the responses, as in "dat.F_df".
     axes
@@ -99,6 +113,10 @@ def read(
         Parts of the names to read, as in "task-faces" or "Pos0", where a folder holds other data.
     run_frames
         How many frames each run has, where runs were joined and the file does not say.
+    subject, session, task, space
+        The labels of the runs to read from a BIDS folder, where it has several.
+    surface
+        The GIFTI or FreeSurfer mesh of each hemisphere, for responses on its vertices.
 
     Examples
     --------
@@ -109,17 +127,27 @@ def read(
     >>> tf.io.read("recording.npz").shape
     (36, 20)
     """
-    paths, in_folder = _paths(path)
+    held = _images(path)
+    paths, in_folder = ([name for name, _ in held[1]], False) if held else _paths(path)
     notes: list[str] = []
+    wanted = {"subject": subject, "session": session, "task": task, "space": space}
+    asked = [name for name, label in (wanted | {"select": select}).items() if label is not None]
+    if asked and (
+        held or kind_of(paths[0]) not in (FMRI if asked != ["select"] else (*FMRI, "tiff"))
+    ):
+        raise InputError(f"`{asked[0]}` does not apply to a file like {paths[0]}. Leave it out.")
+    in_study = in_folder and (paths[0].parent != _listed(path)[0] or asked not in ([], ["select"]))
+    paths = studies.chosen(paths, wanted)
     if select is not None:
-        if kind_of(paths[0]) not in ("nifti", "tiff"):
-            raise InputError(f"`select` does not apply to a file like {paths[0]}. Leave it out.")
         paths, notes = folders.selected(paths, [select] if isinstance(select, str) else select)
     if in_folder and isinstance(mask, str | os.PathLike):
         paths = [file for file in paths if file.resolve() != Path(mask).resolve()] or paths
-    if len(paths) > 1 and all(kind_of(file) == "nifti" for file in paths):
-        paths, remarks = folders.arrange_runs(paths, in_folder)
-        notes += remarks
+    if not held and all(kind_of(file) in FMRI for file in paths):
+        groups = studies.sessions(paths, wanted) if in_study else [paths]
+        arranged = [_arranged(files, in_folder) for files in groups]
+        paths = [file for files, _ in arranged for file in files]
+        notes += [note for _, remarks in arranged for note in remarks]
+        notes += studies.question_raw(paths) if in_study else []
     if frame_rate is not None:
         frame_rate = real_number(frame_rate, "`frame_rate`", minimum=0, strict=True)
     if neuropil is not None:
@@ -135,7 +163,7 @@ def read(
         "sheet": sheet,
         "covariates": [covariates] if isinstance(covariates, str) else covariates,
     }
-    reader, source = _reader(paths, variable)
+    reader, source = held or _reader(paths, variable)
     accepted = inspect.signature(reader).parameters
     for name, value in options.items():
         is_for_positions = name == "all_cells" and positions is not None
@@ -149,8 +177,11 @@ def read(
     )
     recording = noted(recording, *notes)
 
+    recording = with_surface(recording, surface, keeps_wall=mask is not None)
     if mask is not None:
         recording = with_mask(recording, mask)
+    elif in_study and all(masks := [bids.brain_mask(run) for run in paths]):
+        recording = noted(reduce(with_mask, masks, recording), "Took the runs' brain masks.")
     if positions is None and recording.positions is None and recording.mask is None:
         positions = _props_file(paths[0])
     if positions is not None:
@@ -167,7 +198,13 @@ def read(
     return recording
 
 
-def files_behind(given: PathLike, select: Sequence[str] = (), *, alone: bool = False) -> list[Path]:
+def files_behind(
+    given: PathLike,
+    select: Sequence[str] = (),
+    wanted: studies.Wanted | None = None,
+    *,
+    alone: bool = False,
+) -> list[Path]:
     """Return every file that reading a file or folder may open, without reading its data.
 
     alone is for a file that is read as an array or a table, and not as a recording.
@@ -176,15 +213,17 @@ def files_behind(given: PathLike, select: Sequence[str] = (), *, alone: bool = F
     files = [path] if path.is_file() else []
     with suppress(InputError, OSError):  # reading it will say what is wrong
         if alone:
+            files += filter(Path.is_file, {twin_of(path)} - {path})
             return files + (linked_files(path) if kind_of(path) in ("hdf5", "nwb") else [])
         if find_planes(path) or path.name == "Fall.mat":
             return list(dict.fromkeys([*files, *suite2p_files(path)]))
         files = _paths(path)[0]
         kind = kind_of(files[0])
-        if kind in ("nifti", "tiff") and path.is_dir():
-            files = folders.selected(files, select)[0]
-        if kind == "nifti":
-            files = [file for run in files for file in (run, *bids.companions(run))]
+        if kind in (*FMRI, "tiff") and path.is_dir():
+            files = folders.selected(studies.chosen(files, wanted or {}), select)[0]
+        if kind in FMRI:
+            meshes = [] if kind == "nifti" else default_surfaces(files[0])
+            files = [file for run in files for file in (run, *bids.companions(run))] + meshes
         elif kind == "tiff":
             files = tiff_files(files)
         elif kind in ("hdf5", "nwb"):
@@ -194,15 +233,43 @@ def files_behind(given: PathLike, select: Sequence[str] = (), *, alone: bool = F
     return list(dict.fromkeys(files))
 
 
+def _images(given: Any) -> tuple[Callable[..., Recording], list[tuple[Path, Any]]] | None:
+    """Return the reader of nibabel's images and its first argument, or None for anything else."""
+    images = list(given) if isinstance(given, list | tuple) else [given]
+    if not any(hasattr(image, "to_filename") for image in images):
+        return None
+    kinds = {type(image).__name__[:5].lower() for image in images}
+    if len(kinds) > 1 or not kinds <= _RUN_READERS.keys():
+        raise InputError("The runs must all be NIfTI images, all GIFTI, all CIFTI, or all paths.")
+    names = [image.get_filename() or f"(image {k})" for k, image in enumerate(images, 1)]
+    return _RUN_READERS[kinds.pop()], list(zip(map(Path, names), images, strict=True))
+
+
+def _arranged(paths: list[Path], in_folder: bool) -> tuple[list[Path], list[str]]:
+    """Return runs in order, with any right hemisphere after its left one."""
+    runs = one_per_run(paths) if kind_of(paths[0]) == "gifti" else paths
+    # Files that are listed without such names say their hemisphere themselves.
+    is_plain = kind_of(paths[0]) != "gifti" or in_folder or len(runs) < len(paths)
+    if len(runs) < 2 or not is_plain:
+        return paths, []
+    others = set(paths) - set(runs)
+    runs, notes = folders.arrange_runs(runs, in_folder)
+    return [file for run in runs for file in (run, *others & {twin_of(run)})], notes
+
+
 def _props_file(path: Path) -> Path | None:
     """Return the table of positions that Inscopix exports beside its traces."""
     props = path.with_name(f"{path.stem}-props.csv") if kind_of(path) == "table" else None
     return props if props and props.is_file() else None
 
 
+def _listed(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(p) for p in given]
+
+
 def _paths(given: PathLike | Sequence[PathLike]) -> tuple[list[Path], bool]:
     """Return the files meant, and whether they are all the BOLD runs or TIFF files of a folder."""
-    paths = [Path(given)] if isinstance(given, str | os.PathLike) else [Path(p) for p in given]
+    paths = _listed(given)
     if not paths:
         raise InputError("No file was given to read.")
     for path in paths:
@@ -211,21 +278,24 @@ def _paths(given: PathLike | Sequence[PathLike]) -> tuple[list[Path], bool]:
     if len(paths) > 1 or not paths[0].is_dir() or find_planes(paths[0]):
         return paths, False
     files = sorted((p for p in paths[0].iterdir() if p.name[0] != "."), key=natural_order)
-    runs = [p for p in files if kind_of(p) == "nifti" and "_bold." in p.name]
-    if found := runs or [p for p in files if kind_of(p) == "tiff"]:
+    if found := studies.runs_in(paths[0]) or [p for p in files if kind_of(p) == "tiff"]:
         return found, True
     raise InputError(
-        f"{paths[0]} holds no suite2p output, *_bold.nii runs or TIFF files. Name the file to read."
+        f"{paths[0]} holds no suite2p output, *_bold runs or TIFF files. Name the file to read."
     )
 
 
 def _reader(paths: list[Path], variable: str | None) -> tuple[Callable[..., Recording], Any]:
     """Return the reader of these files, and its first argument."""
     path, kind = paths[0], kind_of(paths[0])
-    if kind in ("tiff", "nifti") and path.is_file() and all(kind_of(p) == kind for p in paths):
-        return (read_tiff if kind == "tiff" else read_nifti), paths
+    if kind in (*FMRI, "tiff") and path.is_file() and all(kind_of(p) == kind for p in paths):
+        if kind == "tiff":
+            return read_tiff, paths
+        return _RUN_READERS[kind], [(each, None) for each in paths]
     if len(paths) > 1:
-        raise InputError(f"Only NIfTI runs or TIFF files are read together, not {listing(paths)}.")
+        raise InputError(
+            f"Only fMRI runs of one format or TIFF files are read together, not {listing(paths)}."
+        )
     if find_planes(path):
         return read_suite2p, path
     if kind == "matlab":

@@ -12,6 +12,7 @@ from tunefield._util.arrays import Floats
 from tunefield.errors import Caution, InputError, announce
 from tunefield.graphs import Graph, lattice
 from tunefield.io._movie import Movie
+from tunefield.io.cortex import Cortex
 from tunefield.io.table import Table
 
 PER_COLUMN = ("times", "design", "nuisance", "conditions", "groups")
@@ -62,6 +63,8 @@ class Recording:
         The file of each run, for fMRI.
     filled
         (cells,) true for the pixels that `fill_gaps` added.
+    cortex
+        For a surface, which vertex each cell is.
     """
 
     source: NDArray[Any] | Movie
@@ -85,6 +88,7 @@ class Recording:
     rejected: NDArray[np.bool_] | None = None
     files: tuple[Path, ...] = ()
     filled: NDArray[np.bool_] | None = None
+    cortex: Cortex | None = None
 
     @cached_property
     def responses(self) -> NDArray[Any]:
@@ -97,7 +101,9 @@ class Recording:
         return self.source.shape[0], self.source.shape[1]
 
     def graph(self, *, weighted: bool = True) -> Graph:
-        """Return the lattice of the pixels or voxels, with edges weighted by their length."""
+        """Return the graph of the pixels, voxels or vertices, with edges weighted by length."""
+        if self.cortex is not None:
+            return self.cortex.graph() if weighted else replace(self.cortex.graph(), weights=None)
         if self.mask is None:
             raise InputError("The cells are no image. Make their graph with tf.graphs.knn.")
         sizes = self.geometry.get("pixel_size") if weighted else None
@@ -161,6 +167,8 @@ def select_cells(recording: Recording, kept: NDArray[np.bool_]) -> Recording:
         positions=None if recording.positions is None else recording.positions[kept],
         exposure=None if recording.exposure is None else recording.exposure[kept],
         mask=mask,
+        cortex=recording.cortex and recording.cortex.take(kept),
+        filled=None if recording.filled is None else recording.filled[kept],
     )
 
 

@@ -353,8 +353,9 @@ def without_constant(recording: Recording, constant: NDArray[np.bool_]) -> Recor
         raise InputError("No cell's trace changes from frame to frame. Is it the right signal?")
     if not constant.any():
         return recording
-    if recording.mask is not None:
-        note = f"Left out {constant.sum():,} pixels whose value never changes."
+    if recording.mask is not None or recording.cortex is not None:
+        cells = "vertices" if recording.mask is None else "pixels"
+        note = f"Left out {constant.sum():,} {cells} whose value never changes."
         return noted(select_cells(recording, ~constant), note)
     responses = np.where(constant[:, None], np.nan, recording.responses)
     names = listing(recording.cell_ids[constant])

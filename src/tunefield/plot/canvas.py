@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 INK = "#1f5fa8"
 ANATOMY, SCALE_BAR = "anatomy", "scale bar"  # the gids of those artists
+_MASKED = np.array([0.55, 0.55, 0.55, 1])
 _UNSURE = np.array([0.85, 0.85, 0.85, 1])
 
 
@@ -87,7 +88,10 @@ def paint(
         along = f"position ({literal(unit)})" if unit and across == 1 else "position"
         ax.set(xlabel=along, ylabel=label, ylim=limits)
         return keep_inside(ax)
-    if layout.kind == "image":
+    if layout.views is not None:
+        ax.imshow(layout.views.coloured(colours.clip(0, 1), _MASKED))
+        ax.set_axis_off()
+    elif layout.kind == "image":
         ax.imshow(layout.image(colours.clip(0, 1), 0), aspect=down / across)
         for number, y, x in layout.tiles:
             ax.text(x - 0.5, y - 0.5, str(number), fontsize="x-small", va="bottom", color="0.35")

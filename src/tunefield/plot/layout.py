@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, one_of
 from tunefield.graphs import Graph
+from tunefield.plot.surfaces import Views, views_of
 from tunefield.posterior.labels import Scale
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Cells as the pixels of an image, as points in a plane, or along a line.
+    """Cells as the pixels of an image, as points in a plane, along a line, or on a surface.
 
     Attributes
     ----------
@@ -28,14 +29,17 @@ class Layout:
         What the picture does not show as it is.
     axes
         The axes of the graph's coordinates that run down and across. None without coordinates.
+    views
+        Of a surface.
     """
 
-    kind: Literal["image", "points", "line"]
+    kind: Literal["image", "points", "line", "surface"]
     positions: Floats
     shape: tuple[int, int] = (0, 0)
     tiles: tuple[tuple[int, int, int], ...] = ()
     note: str = ""
     axes: tuple[int, ...] = ()
+    views: Views | None = None
 
     def steps(self, scale: Scale) -> tuple[float, float]:
         """Return the lengths of a step of 1 down and across."""
@@ -52,7 +56,7 @@ class Layout:
         """Return a width at which the points nearly touch where they are dense."""
         from scipy.spatial import KDTree
 
-        if self.kind == "image" or len(self.positions) < 2:
+        if self.kind in ("image", "surface") or len(self.positions) < 2:
             return 1.0
         sample = self.positions[:: max(1, len(self.positions) // 2000)]
         rank = min(5, len(self.positions))
@@ -64,6 +68,10 @@ def lay_out(graph: Graph, slice_axis: int | None = None) -> Layout:
     """Return the layout of a graph. A volume is cut, and a cloud is seen, along slice_axis."""
     if slice_axis is not None:
         one_of(slice_axis, "slice_axis", (0, 1, 2))
+    if graph.faces is not None:
+        views = views_of(graph)
+        rows, columns = views.cells.shape
+        return Layout("surface", views.positions, (rows, columns), note=views.note, views=views)
     points = graph.coordinates
     if points is None:
         width = math.ceil(math.sqrt(graph.n_cells))

@@ -206,6 +206,9 @@ def borders(
             unknown = np.full(fit.graph.n_cells, np.nan)
             values(fit, unknown, colorbar=False, slice_axis=slice_axis, ax=ax)
     likely = found.probability > 0.5
+    if layout.views is not None:
+        ax.imshow(layout.views.lines(found.pairs[likely]))
+        return ax
     one, other = layout.positions[found.pairs[likely].T][..., ::-1]
     middle, across = (one + other) / 2, (one - other)[:, ::-1] * [0.5, -0.5]
     colours = np.pad(found.probability[likely, None], ((0, 0), (3, 0)))

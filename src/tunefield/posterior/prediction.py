@@ -11,6 +11,7 @@ from tunefield._util.linalg import chunks, lower_factors
 from tunefield._util.memory import require_memory
 from tunefield.components import registry
 from tunefield.designs import Design
+from tunefield.designs.bases import Harmonics
 from tunefield.errors import InputError
 from tunefield.posterior.contents import Contents, coefficient_names
 
@@ -119,7 +120,9 @@ def _check_meaning(fit: Contents, design: Design) -> None:
     fitted = None if fit.design is None else fit.design.basis
     if fitted is None or design.basis is None:
         return
-    same_harmonics = fitted.kind == "harmonics" and fitted.names == getattr(design.basis, "names", 0)
+    same_harmonics = isinstance(fitted, Harmonics) and fitted.names == getattr(
+        design.basis, "names", 0
+    )
     if design.basis != fitted and not same_harmonics:
         raise InputError(
             f"The design's columns are {design.basis}, but the fit's are {fitted}. Make the design "

@@ -19,7 +19,7 @@ from tunefield._util.memory import require_memory
 from tunefield.components.protocols import Arrays
 from tunefield.designs import Design
 from tunefield.errors import Caution, InputError
-from tunefield.graphs import Graph
+from tunefield.graphs.graph import SURFACE, Graph
 from tunefield.model import Model
 from tunefield.noise.evidence import Evidence
 from tunefield.posterior.contents import Contents
@@ -143,6 +143,7 @@ def _further_arrays(fit: Contents) -> Arrays:
     arrays = {f"internal/nuisance_{name}": getattr(fit._nuisance, name) for name in _NUISANCE_PARTS}
     arrays |= {"internal/scores": fit._scores, "graph/edges": graph.edges}
     arrays |= {"graph/weights": graph.weights, "graph/positions": graph.positions}
+    arrays |= {f"graph/{name}": getattr(graph, name) for name in SURFACE}
     if fit._few_scores is not None:
         arrays["internal/few_scores"] = fit._few_scores
     for name, part in _parts(fit).items():
@@ -290,7 +291,7 @@ def _restore_design(description: dict[str, Any] | None, arrays: Arrays) -> Desig
 
 
 def _restore_graph(description: dict[str, Any], arrays: Arrays) -> Graph:
-    names = "edges", "weights", "positions", "mask"
+    names = "edges", "weights", "positions", "mask", *SURFACE
     parts: dict[str, Any] = {name: arrays.get(f"graph/{name}") for name in names}
     for name, shape in description["shapes"].items():
         if shape is not None:

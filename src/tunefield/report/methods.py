@@ -131,7 +131,8 @@ def _prior(model: Model, graph: Graph) -> str:
         where = f"a {' × '.join(map(str, graph.mask.shape))} lattice"
         where += "" if graph.mask.all() else " under a mask"
     else:
-        where = f"a graph of {counted(graph.n_edges, 'edge')}"
+        kind = "graph" if graph.faces is None else "surface mesh"
+        where = f"a {kind} of {counted(graph.n_edges, 'edge')}"
     if graph.weights is not None:
         where += f", with edge weights from {graph.weights.min():.2g} to {graph.weights.max():.2g}"
     if model.order == 2:

@@ -3,6 +3,7 @@
 import base64
 import math
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from tunefield._util.linalg import chunks, lower_factors
 from tunefield.designs.bases import Basis, Harmonics, Levels, Splines
 from tunefield.plot.colours import angle_unit, certainty, colour_limits, palette
 from tunefield.plot.layout import Layout, lay_out
+from tunefield.plot.surfaces import Views
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.labels import scale_of
@@ -103,6 +105,7 @@ def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
             "shape": layout.shape,
             "tiles": layout.tiles,
             "spacing": layout.spacing(),
+            "surface": None if layout.views is None else _surface(layout.views),
             "unit": scale.unit if layout.axes and layout.kind != "line" else "",
             "step": layout.steps(scale)[1] * (step if layout.kind == "image" else 1),
             "note": layout.note + (f" Thinned to every {step} cells to fit." if step > 1 else ""),
@@ -117,6 +120,13 @@ def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
     planes = np.array(packed, dtype="<f4").view(np.uint8).reshape(len(packed), -1, 4)
     compressed = zlib.compress(planes.transpose(0, 2, 1).tobytes(), level=1)
     return description, base64.b64encode(compressed).decode()
+
+
+def _surface(views: Views) -> str:
+    """Return each pixel as 3 bytes of its cell plus 2, and one of brightness, plane by plane."""
+    words = (views.cells + 2).astype("<u4") | np.rint(views.shade * 255).astype("<u4") << 24
+    planes = words.astype("<u4").view(np.uint8).reshape(-1, 4).T
+    return base64.b64encode(zlib.compress(planes.tobytes())).decode()
 
 
 def _angle_views(
@@ -153,7 +163,7 @@ def _angle_views(
 
 
 def _sign_view(contents: Contents, sign: FieldSign) -> None:
-    row, likely = contents.number("Field sign", sign.value), sign.probability
+    row, likely = contents.number("Field sign", sign.value), sign.probability.round(3)
     dim = contents.column(np.abs(2 * likely - 1) ** 3)
     chance = contents.number("Probability of a positive sign", likely)
     contents.number("Patch", np.where(sign.patches, sign.patches, np.nan))
@@ -312,6 +322,8 @@ def _response_label(fit: Fit, basis: Basis) -> str:
 
 def _shown_cells(graph: graphs.Graph, n_columns: int) -> tuple[Any, Layout, int]:
     """Return the cells that the page has room for, their layout, and the step between them."""
+    from scipy.spatial import KDTree
+
     excess = graph.n_cells * n_columns / MOST_VALUES
     if excess <= 1:
         return np.arange(graph.n_cells), lay_out(graph), 1
@@ -325,6 +337,10 @@ def _shown_cells(graph: graphs.Graph, n_columns: int) -> tuple[Any, Layout, int]
         return cells, lay_out(graphs.Graph(n_cells=len(cells), rank=0, mask=kept >= 0)), step
     step = math.ceil(excess)
     cells = np.arange(0, graph.n_cells, step)
+    if graph.vertex_cells is not None and graph.positions is not None:
+        nearest = KDTree(graph.positions[cells]).query(graph.positions)[1]
+        shown = np.append(nearest, -1)[graph.vertex_cells]
+        return cells, lay_out(replace(graph, n_cells=len(cells), vertex_cells=shown)), step
     positions = None if graph.positions is None else graph.positions[cells]
     return cells, lay_out(graphs.Graph(n_cells=len(cells), rank=0, positions=positions)), step
 

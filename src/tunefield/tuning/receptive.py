@@ -85,7 +85,9 @@ def receptive_fields(fit: Fit, *, level: float = 0.95) -> ReceptiveFields:
     low, high = values + np.minimum(ends[0], 0), values + np.maximum(ends[1], 0)
     angle, distance, x, y = zip(values, low, high, strict=True)
     match = np.maximum(scores, 0) ** 2 / np.maximum(np.sum(fit.mean**2, axis=1), 1e-300)
-    return ReceptiveFields(Estimate(*angle, 360.0), Estimate(*distance), Estimate(*x), Estimate(*y), match)
+    return ReceptiveFields(
+        Estimate(*angle, 360.0), Estimate(*distance), Estimate(*x), Estimate(*y), match
+    )
 
 
 def _described(centres: NDArray[Any]) -> Floats:

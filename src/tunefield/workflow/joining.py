@@ -26,6 +26,11 @@ def make_graph(recording: Recording, settings: Settings) -> tuple[Graph, str]:
     if settings.chain:
         return graphs.chain(recording.shape[0]), "a chain in the file's order"
     positions = recording.positions
+    if recording.cortex is not None and not settings.edges:
+        graph = recording.graph(weighted=settings.weighted is not False)
+        if not asked:
+            return graph, "the surface's mesh" + ("" if graph.weights is None else _BY_LENGTH)
+        positions = graph.positions
     if recording.mask is not None:
         if not asked:
             size = " × ".join(map(str, recording.mask.shape))
@@ -97,7 +102,7 @@ def axis_names(recording: Recording) -> tuple[str, ...]:
         dims = recording.mask.ndim
         return ("i", "j", "k")[:dims] if recording.format == "NIfTI" else ("z", "y", "x")[-dims:]
     if recording.positions is None:
-        return ()
+        return () if recording.cortex is None else ("x", "y", "z")
     return ("plane" if recording.in_planes else "z", "y", "x")[-recording.positions.shape[1] :]
 
 

@@ -42,8 +42,13 @@ def write_result(fit: Fit, recording: Recording, settings: Settings, out: Path) 
         (staging / folder.SETTINGS).write_bytes(
             _settings_text(fit, settings).encode(errors="replace")
         )
-        if recording.mask is not None and (recording.format == "NIfTI" or find_spec("tifffile")):
-            write_maps(staging / folder.MAPS, numbers, recording.mask, recording.geometry)
+        is_image = recording.mask is not None and find_spec("tifffile")
+        if (
+            is_image
+            or recording.cortex is not None
+            or ("affine" in recording.geometry and recording.mask is not None)
+        ):
+            write_maps(staging / folder.MAPS, numbers, recording)
         write_cells(staging / folder.BORDERS, _border_columns(summaries.borders, recording))
         if (found := summaries.pinwheels) is not None:
             y, x = found.centres.T
@@ -59,6 +64,8 @@ def write_result(fit: Fit, recording: Recording, settings: Settings, out: Path) 
 def _cell_columns(fit: Fit, recording: Recording, numbers: Columns) -> Columns:
     columns: Columns = {"cell_id": recording.cell_ids}
     positions = recording.positions if recording.mask is None else np.argwhere(recording.mask)
+    if recording.cortex is not None:
+        columns, positions = columns | recording.cortex.columns(), fit.graph.positions
     if positions is not None:
         columns |= dict(zip(axis_names(recording), positions.T, strict=False))
     if "preferred_category" in numbers and isinstance(basis := curves.curve_basis(fit), Levels):

@@ -140,7 +140,9 @@ def _filled(recording: Recording, settings: Settings) -> Recording:
     if settings.fill is not None:
         return io.fill_gaps(recording, settings.fill) if settings.fill else recording
     is_image = getattr(recording.mask, "ndim", 0) == 2 and recording.format != "NIfTI"
-    is_shared = all(each is None or each.ndim < 3 for each in (recording.design, recording.nuisance))
+    is_shared = all(
+        each is None or each.ndim < 3 for each in (recording.design, recording.nuisance)
+    )
     if is_image and is_shared and are_pixels(recording) and not settings.given("graph"):
         return io.fill_gaps(recording)
     return recording

@@ -61,14 +61,20 @@ class Settings:
 
     # fmt: off
     input: Names = _reading(Several(path), "INPUT",
-        "a file or folder of responses; or several NIfTI runs, or one movie's TIFF files")
+        "a file or folder of responses; a BIDS folder, fMRI runs, sweeps, or a movie's TIFF files")
+    subject: str | None = _reading(text, "LABEL", "of a BIDS folder that has several")
+    session: Names = _reading(Several(text), "LABEL", "likewise; several are joined")
+    task: str | None = _reading(text, "LABEL", "likewise")
+    space: str | None = _reading(text, "LABEL", "likewise, such as T1w, fsaverage5 or fsLR")
+    surface: Names = _reading(Several(path), "FILE",
+        "each hemisphere's mesh, for GIFTI or CIFTI (default: fMRIPrep's, or fsaverage5)")
     variable: str | None = _reading(text, "NAME",
         "the array, NWB series, OME image or column that holds the responses")
     axes: str | None = _reading(text, "AXES",
         "what an array's axes are, as in cells,repeats,stimuli or frames,y,x")
     positions: str | None = _reading(path, "FILE[:VARIABLE]",
         "where the cells are: a table with x and y, an array, or MATLAB regions")
-    mask: str | None = _reading(path, "FILE[:VARIABLE]", "an image of the pixels or voxels to fit")
+    mask: str | None = _reading(path, "FILE[:VARIABLE]", "the pixels, voxels or vertices to fit")
     image_shape: tuple[int, ...] | None = _reading(Several(whole), "N",
         "the field's rows and columns, for footprints that do not state them")
     spacing: Numbers = _reading(Several(number), "SIZE",

@@ -26,6 +26,7 @@ from tunefield.workflow.settings import Settings
 from tunefield.workflow.trials import with_stimuli
 
 SWEEPS = ("azimuth forward", "azimuth reverse", "altitude forward", "altitude reverse")
+_FEW = 0.05
 _BY_DEGREES = {0: 0, 180: 1, 90: 2, 270: 3}
 _AXIS_WORDS = ("azi|azimuth", "alt|altitude|elev|elevation")
 _WAY_WORDS = ("forward|fwd", "reverse|rev|backward|bwd")
@@ -55,6 +56,11 @@ def read_sweeps(settings: Settings, read: Callable[[Settings], Recording]) -> Re
     unseen = np.isnan(joined.responses).all(axis=1)
     if joined.mask is None or unseen.all() or not unseen.any():
         return joined
+    if unseen.mean() < _FEW and joined.mask.all():  # a whole image is fitted far faster
+        note = (
+            f"Filled in {unseen.sum():,} pixels with no signal. To leave them out, give a `mask`."
+        )
+        return noted(replace(joined, filled=unseen), note)
     return noted(select_cells(joined, ~unseen), f"Left out {unseen.sum():,} pixels with no signal.")
 
 

@@ -3,23 +3,30 @@
 const byId = (id) => document.getElementById(id);
 const report = JSON.parse(byId("description").textContent);
 
-// Float32Arrays of one value per cell. The last two are the cells' y and x.
-async function readColumns() {
-  const text = atob(byId("columns").textContent);
+// Arrays of n words each, from packed text.
+async function unpack(base64, n) {
+  const text = atob(base64);
   const packed = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) packed[i] = text.charCodeAt(i);
   const stream = new Response(packed).body.pipeThrough(new DecompressionStream("deflate"));
   const planes = new Uint8Array(await new Response(stream).arrayBuffer());
-  const n = report.cells;
-  const columns = [];
+  const arrays = [];
   for (let start = 0; start < planes.length; start += 4 * n) {
     const words = new Uint32Array(n);
     for (let i = 0, at = start; i < n; i++, at++) {
       words[i] = planes[at] | (planes[at + n] << 8) | (planes[at + 2 * n] << 16) | (planes[at + 3 * n] << 24);
     }
-    columns.push(new Float32Array(words.buffer));
+    arrays.push(words);
   }
-  return columns;
+  return arrays;
+}
+
+// Float32Arrays of one value per cell. The last two are the cells' y and x.
+async function readColumns() {
+  const { surface, shape } = report.layout;
+  if (surface) [report.layout.pixels] = await unpack(surface, shape[0] * shape[1]);
+  const arrays = await unpack(byId("columns").textContent, report.cells);
+  return arrays.map((words) => new Float32Array(words.buffer));
 }
 
 function fill(node, attributes, children) {

@@ -2,15 +2,19 @@
 
 const BACKDROP = "#14161b";
 const UNSURE = [66, 70, 78];
+const MASKED = 48;
 const MARGIN = 14;
+
+// The cell that a surface's pixel shows: -1 if it is masked, and -2 beside the surface.
+const cellOf = (word) => (word & 0xffffff) - 2;
 
 // Where the cells are, and which part of them is in sight.
 class Camera {
   constructor(columns) {
     [this.y, this.x] = columns.slice(-2);
-    const { kind, spacing } = report.layout;
-    const [left, right] = extent(this.x);
-    const [top, bottom] = extent(this.y);
+    const { kind, spacing, pixels, shape } = report.layout;
+    const [left, right] = pixels ? [0, shape[1]] : extent(this.x);
+    const [top, bottom] = pixels ? [0, shape[0]] : extent(this.y);
     const above = report.layout.tiles.length ? 0 : top;
     this.line = kind === "line";
     this.width = right - left + spacing;
@@ -58,6 +62,8 @@ class Camera {
   }
 
   nearest([x, y], reach) {
+    const { pixels, shape } = report.layout;
+    if (pixels) return x < 0 || x > shape[1] - 1 ? -1 : cellOf(pixels[Math.round(y) * shape[1] + Math.round(x)]);
     return this.cheapest(x, y, (dx, dy) => (dx * dx + dy * dy < reach * reach ? dx * dx + dy * dy : Infinity));
   }
 
@@ -76,7 +82,7 @@ class Panel {
     this.colours = this.cellColours(fade);
     this.canvas = html("canvas", { tabindex: 0, role: "img", "aria-label": spec.title });
     this.figure = html("figure", {}, html("figcaption", {}, spec.title), this.canvas, ...this.legend());
-    if (report.layout.kind === "image") this.image = this.paintImage();
+    if (report.layout.kind === "image" || report.layout.pixels) this.image = this.paintImage();
     if (camera.line) {
       const shown = ["value", "low", "high"].filter((key) => key in spec);
       this.range = extent(spec.limits, ...shown.map((key) => columns[spec[key]]));
@@ -106,10 +112,19 @@ class Panel {
     const target = new Uint32Array(pixels.data.buffer);
     const source = new Uint32Array(this.colours.buffer);
     const { x, y } = this.camera;
-    for (let cell = 0; cell < source.length; cell++) target[y[cell] * columns + x[cell]] = source[cell];
+    if (report.layout.pixels) this.paintSurface(pixels.data);
+    else for (let cell = 0; cell < source.length; cell++) target[y[cell] * columns + x[cell]] = source[cell];
     const image = html("canvas", { width: columns, height: rows });
     image.getContext("2d").putImageData(pixels, 0, 0);
     return image;
+  }
+
+  paintSurface(target) {
+    report.layout.pixels.forEach((word, pixel) => {
+      const cell = cellOf(word), shade = (word >>> 24) / 255;
+      for (let k = 0; k < 3; k++) target[4 * pixel + k] = shade * (cell < 0 ? MASKED : this.colours[4 * cell + k]);
+      target[4 * pixel + 3] = cell < -1 ? 0 : 255;
+    });
   }
 
   legend() {
