@@ -18,8 +18,8 @@ from tunefield.io.formats import LOADERS, file_and_variable, kind_of
 from tunefield.io.nifti import load_nifti, require_same_space
 from tunefield.io.positions import table_positions, unnamed_first, variable_positions
 from tunefield.io.recording import Recording, noted, select_cells
-from tunefield.io.table import Table, squeezed
 from tunefield.io.surfaces import with_vertex_mask
+from tunefield.io.table import Table, squeezed
 from tunefield.io.table_files import read_table
 from tunefield.io.trees import contents, leaves
 from tunefield.io.variable_tables import as_columns, as_vector
