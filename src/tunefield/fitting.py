@@ -81,8 +81,8 @@ def fit(
         400 effective draws.
     draws, warmup, chains
         The draws of each chain, the iterations discarded before them, and the number of chains.
-        Each overrides what effort sets. Unless they are given, the draws double while the chains
-        have not converged, up to 16,000 or a couple of minutes' work.
+        Each overrides what effort sets. Unless they are given, the draws grow while the chains
+        have not converged, up to the limit of the effort.
     solver
         How the coefficients are drawn. All sample the same posterior.
     threads

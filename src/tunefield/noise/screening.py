@@ -155,7 +155,7 @@ def _bad_values(
     is_bad = gaps > _WILD * scales
     is_bad &= np.nanmax(gaps, axis=1, keepdims=True) > 2.5 * _WILD * scales
     labels = stimulus_labels(observations)
-    for trial in np.flatnonzero(is_bad.any(axis=0)):
+    for trial in np.flatnonzero(is_bad.any(axis=0)).tolist():
         is_bad[:, trial] &= ~(
             _of_repeats(rows, labels, trial) * rows[:, trial] > gaps[:, trial] ** 2 / 5
         )

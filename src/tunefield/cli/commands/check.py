@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     if cost.solver is None:
         sentences = ["No chain is needed."]
     elif cost.most_draws > cost.draws:
-        sentences.append(f"Draws double until the chains converge, up to {cost.most_draws:,}.")
+        sentences.append(f"Draws grow until the chains converge, up to {cost.most_draws:,}.")
     console.say("Run", *sentences)
     time = f"About {_duration(cost.seconds)}"
     if cost.most_seconds > 1.5 * cost.seconds:
