@@ -13,7 +13,10 @@ from tunefield._util.labelled import axis_labels
 from tunefield.comparison.choice import choose_model
 from tunefield.components import registry
 from tunefield.data.observations import check_observations
-from tunefield.errors import InputError, announce
+from tunefield.data.repeats import StimulusMeans, missed_tuning, stimulus_means
+from tunefield.data.sufficient import summarize
+from tunefield.errors import Caution, InputError, announce
+from tunefield.gmrf.factorization import one_thread
 from tunefield.graphs.graph import Graph, check_graph
 from tunefield.mcmc.checkpoint import Checkpoint
 from tunefield.mcmc.plan import plan_run, require_room
@@ -25,6 +28,8 @@ from tunefield.noise.screening import screen
 from tunefield.posterior.checks import review, review_counts
 from tunefield.posterior.diagnostics import Diagnostics
 from tunefield.posterior.fit import Fit
+
+_MOST_TESTED = 2**21  # cells of an uncalibrated fit; more would double its memory for the tests
 
 
 def fit(
@@ -174,8 +179,22 @@ def fit(
     result = stack.fit(plan.for_model(chosen_model), progress, saved)
     result.metadata.update(metadata | ({"cell_ids": cell_ids} if cell_ids else {}))
     diagnostics = _reviewed(result, stack)
+    means, missed = _repeats(stack)
+    diagnostics = replace(diagnostics, warnings=[*diagnostics.warnings, *missed])
     announce(diagnostics.warnings[len(observations.cautions) :])
-    return replace(result, diagnostics=diagnostics, _evidence=_evidence(stack))
+    return replace(result, diagnostics=diagnostics, _evidence=_evidence(stack), _means=means)
+
+
+def _repeats(stack: Stack) -> tuple[StimulusMeans | None, list[Caution]]:
+    """Return the mean response to each stimulus, and a warning if the design misses much of it."""
+    space, noise = stack.space, stack.noise
+    if registry.family(stack.model).is_counts:
+        return None, []
+    observations = space.observations if noise is None else noise.observations
+    statistics = space.plain if observations is space.observations else summarize(observations)
+    with one_thread():
+        missed = missed_tuning(observations, statistics)
+        return stimulus_means(observations, statistics), [missed] if missed else []
 
 
 def _evidence(stack: Stack) -> Evidence | None:
@@ -183,6 +202,8 @@ def _evidence(stack: Stack) -> Evidence | None:
     if stack.noise is not None and stack.model.calibrated:
         return evidence_of(stack.noise)
     space = stack.space
+    if space.graph.n_cells > _MOST_TESTED:
+        return None
     is_counts = registry.family(stack.model).is_counts
     observations = stack.problems[0].completed if is_counts else space.observations
     try:

@@ -374,13 +374,14 @@ def test_mistakes_get_one_line_and_leave_nothing(run, command, message):
     assert not Path("out").exists()
 
 
-def test_by_default_the_gain_is_printed_and_reported(run):
+def test_the_gain_is_printed_and_reported(run):
     printed = " ".join(
-        run("fit a.npz --out out --draws 40 --warmup 20 --chains 1 --threads 1").split()
+        run("fit a.npz --out out --draws 40 --warmup 20 --chains 1 --threads 1 --compare").split()
     )
     statements = tf.load("out").metadata["choice"]["statements"]
     assert any("least squares" in text for text in statements)
     assert any("shuffled" in text for text in statements)
+    assert printed.count("spatial map") == 1
     for text in statements:
         assert text in printed
         assert html.escape(text) in Path("out/report.html").read_text(encoding="utf-8")

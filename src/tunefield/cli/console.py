@@ -112,6 +112,7 @@ def say_fitted(fit: Fit, told: Collection[str] = ()) -> None:
     figures = fit.metadata.get("layout", {}).items()
     say("Layout", *(f"{name}: {with_interval(*figure)}." for name, figure in figures))
     say("Gain", *findings)
+    say("Found", *fit.metadata.get("answers", {}).get("statements", ()))
     say("Warning", *(text for text in fit.diagnostics.warnings if text not in told))
 
 

@@ -10,6 +10,14 @@ from tunefield.workflow.kinds import Several, truth
 from tunefield.workflow.settings import SETTING_NAMES, Settings
 
 
+class _Gather(argparse.Action):
+    """Add up the values of a flag that is given again. They replace a settings file's."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, [*(() if earlier is self.default else earlier), *values])
+
+
 def add_settings(parser: argparse.ArgumentParser, skip: Collection[str] = ()) -> None:
     """Add a flag for each of the Settings but those in skip. The input is positional."""
     groups: dict[str, Any] = {}
@@ -22,6 +30,8 @@ def add_settings(parser: argparse.ArgumentParser, skip: Collection[str] = ()) ->
             options = {"type": argument(kind.each), "nargs": kind.count or "+"}
         elif kind is not truth:
             options = {"type": argument(kind)}
+        if item.name == "contrast":
+            options["action"] = _Gather
         if about["shown"]:
             options["metavar"] = about["shown"]
         if item.name == "input":

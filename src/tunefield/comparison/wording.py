@@ -1,5 +1,7 @@
 """Choices and comparisons in plain words."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -128,6 +130,14 @@ def verdict(shuffled: Shuffle, obstacle: str | None) -> str:
             "too little from that to claim a spatial map."
         )
     return f"No spatial map was found. {finding}"
+
+
+def without_verdict(statements: Iterable[str]) -> list[str]:
+    """Return statements less their verdict on a map, where `map_test` gives that."""
+    each = (
+        [x for x in re.split(r"(?<=\.) ", text) if "spatial map" not in x] for text in statements
+    )
+    return [" ".join(sentences) for sentences in each if sentences]
 
 
 def _where(scoring: str, n_scored: int, n_cells: int) -> str:

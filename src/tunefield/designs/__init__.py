@@ -5,6 +5,7 @@ from tunefield.designs.apertures import apertures
 from tunefield.designs.design import Design
 from tunefield.designs.fmri import blocks
 from tunefield.designs.periodic import periodic, sweep_delays, sweeps
+from tunefield.designs.products import product
 from tunefield.designs.stimuli import categories, splines
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "orientation_and_direction",
     "periodic",
     "phases",
+    "product",
     "splines",
     "sweep_delays",
     "sweeps",

@@ -84,6 +84,7 @@ class Splines:
     low: float
     high: float
     periodic: bool
+    log: bool = False  # whether the knots are even in the logarithm
 
     @property
     def period(self) -> float | None:
@@ -98,6 +99,8 @@ class Splines:
 
         values = finite_array(stimuli, "stimuli").ravel()
         along = (values - self.low) / (self.high - self.low)
+        if self.log:
+            along = np.log(np.maximum(values / self.low, 1e-300)) / math.log(self.high / self.low)
         if self.periodic:
             unwrapped = BSpline(np.arange(-3.0, self.size + 4), np.eye(self.size + 3), 3)
             bumps = unwrapped(along % 1 * self.size)
@@ -113,15 +116,52 @@ class Splines:
         return BSpline(knots, _centring(self.size), 3)(along)
 
     def grid(self) -> Floats:
-        return np.linspace(self.low, self.high, max(73, 8 * self.size + 1))
+        spread: Any = np.geomspace if self.log else np.linspace
+        return spread(self.low, self.high, max(73, 8 * self.size + 1))
 
 
 Basis = Harmonics | Levels | Splines
-AnyBasis = Basis | Sweeps | Field  # the last two make no curve
+
+
+@dataclass(frozen=True)
+class Product:
+    """Two features' columns less their centres, and then each of the first's times the second's."""
+
+    kind: ClassVar[str] = "product"
+    factors: tuple[Basis, Basis]
+    labels: tuple[str, ...]
+    centres: tuple[tuple[float, ...], ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        first = self.factors[0].names
+        second = [f"{self.labels[1]}_{name}" for name in self.factors[1].names]
+        return *first, *second, *(f"{one}:{other}" for one in first for other in second)
+
+    def columns(self, own: int) -> slice:
+        """Return where a feature's own columns are."""
+        start = own * len(self.centres[0])
+        return slice(start, start + len(self.centres[own]))
+
+    def section(self, own: int, other: Floats) -> tuple[Floats, Floats]:
+        """Return the weights that give a feature's coefficients, and its curve's level.
+
+        other is the centred row of the other feature.
+        """
+        every, sizes = np.eye(len(self.names)), [len(each) for each in self.centres]
+        crossed = every[sum(sizes) :].reshape(*sizes, -1)
+        rows = every[self.columns(own)] + np.tensordot(other, crossed, (0, 1 - own))
+        return rows, other @ every[self.columns(1 - own)] - np.array(self.centres[own]) @ rows
+
+
+AnyBasis = Basis | Product | Sweeps | Field  # the last three make no one curve
 
 
 def describe_basis(basis: AnyBasis) -> dict[str, Any]:
     """Return the basis as JSON holds it."""
+    if isinstance(basis, Product):
+        factors = [describe_basis(each) for each in basis.factors]
+        return {"kind": basis.kind, **asdict(basis), "factors": factors}
     fields = asdict(basis).items()
     return {"kind": basis.kind} | {k: list(v) if isinstance(v, tuple) else v for k, v in fields}
 
@@ -131,6 +171,10 @@ def restore_basis(description: dict[str, Any]) -> AnyBasis:
     fields: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in description.items()
     }
+    if fields["kind"] == Product.kind:
+        first, second = map(restore_basis, fields["factors"])
+        factors: Any = first, second
+        return Product(factors, fields["labels"], tuple(map(tuple, fields["centres"])))
     kinds: dict[str, type[AnyBasis]] = {each.kind: each for each in get_args(AnyBasis)}
     return kinds[fields.pop("kind")](**fields)
 

@@ -113,7 +113,8 @@ class Design:
         ----------
         columns
             (trials, k) values such as head motion, as an array, a DataFrame or a dict. They are
-            centred, and a column's mean stands in for NaN.
+            centred, and a column's mean stands in for NaN. A column of text holds categories, and
+            each but the first in sorted order gets a coefficient: its difference from the first.
         names
             By default the table's headings, or numbered ones.
 
@@ -126,7 +127,9 @@ class Design:
         """
         if hasattr(columns, "keys"):
             names = names if len(names) else list(columns.keys())
-            columns = numeric_array([columns[key] for key in columns], "columns").T
+            given = zip(column_names(names, len(columns.keys()), "added"), columns, strict=True)
+            coded = {k: v for name, key in given for k, v in _coded(name, columns[key]).items()}
+            names, columns = list(coded), numeric_array(list(coded.values()), "columns").T
         values = numeric_array(columns, "columns").astype(np.float64)
         if values.ndim not in (1, 2) or len(values) != len(self):
             raise InputError(
@@ -185,6 +188,23 @@ def column_names(names: Sequence[str], count: int, stem: str = "coefficient") ->
     if len(given) != count or len(set(given)) != count:
         raise InputError(f"The {count} {stem} columns need {count} distinct names, not {given}.")
     return given
+
+
+def _coded(name: str, values: Any) -> dict[str, Any]:
+    """Return a column of numbers as it is, and one of text as a flag per category but the first."""
+    items = np.asarray(values, dtype=object).ravel().tolist()
+    if not any(isinstance(item, str) for item in items):
+        return {name: values}
+    if not all(isinstance(item, str) and item.strip() for item in items):
+        raise InputError(f"{name!r} holds categories, so give every trial one, as text.")
+    texts = np.char.strip(np.array(items))
+    labels = np.unique(texts).tolist()
+    if not 2 <= len(labels) <= max(len(texts) / 2, 2):
+        raise InputError(
+            f"{name!r} is text with {len(labels)} different values. A covariate needs numbers, or "
+            "two or more categories that repeat."
+        )
+    return {f"{name}_{label}": texts == label for label in labels[1:]}
 
 
 def _columns(values: Any, name: str) -> Floats:

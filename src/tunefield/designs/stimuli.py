@@ -84,6 +84,7 @@ def splines(
     size: int = 6,
     limits: tuple[float, float] | None = None,
     period: float | None = None,
+    log: bool = False,
     blank: Any = None,
     conditions: Any = None,
     groups: Any = None,
@@ -93,8 +94,7 @@ def splines(
     Parameters
     ----------
     values
-        (trials,). NaN is a blank trial. Knots are evenly spaced, so take the logarithm of a
-        variable that was sampled in octaves.
+        (trials,). NaN is a blank trial. Knots are evenly spaced.
     size
         The number of cubic B-splines, at least 4. Their common level is the baseline, which leaves
         size - 1 coefficients.
@@ -102,6 +102,8 @@ def splines(
         The curve's two ends. By default, the least and greatest value.
     period
         For a circular variable, in place of limits. The curve then runs from 0 to period.
+    log
+        Whether to space the knots in octaves, as for a frequency or a size.
     blank, conditions, groups
         As for `orientation`.
 
@@ -123,13 +125,17 @@ def splines(
     ends = finite_array(limits, "limits")
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise InputError(f"The splines need limits (low, high) that differ, not {ends.tolist()}.")
+    if log and ends[0] <= 0:
+        raise InputError(f"A logarithmic axis needs values above 0, but they start at {ends[0]:g}.")
     n_distinct = len(np.unique(values[~np.isnan(values)]))
     if n_distinct < size:
         raise InputError(
             f"values has {n_distinct} distinct values, too few for {size} splines. Use a smaller "
             "size, or tf.designs.categories."
         )
-    basis = Splines(size, float(ends[0]), float(ends[1]), periodic=period is not None)
+    basis = Splines(
+        size, float(ends[0]), float(ends[1]), periodic=period is not None, log=bool(log)
+    )
     return tuning_design(basis, values, values, conditions, groups)
 
 

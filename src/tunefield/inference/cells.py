@@ -11,6 +11,7 @@ from scipy import special
 from tunefield._util.arrays import Floats, real_number
 from tunefield._util.linalg import chunks, of_cells, stacked
 from tunefield.data.residuals import orthonormal
+from tunefield.designs.design import Design, column_names
 from tunefield.errors import Caution, InputError, announce
 from tunefield.inference import testing
 from tunefield.inference.testing import Scores
@@ -20,6 +21,7 @@ from tunefield.posterior.fit import Fit
 from tunefield.posterior.intervals import tail_probabilities
 from tunefield.tuning import circular, curves, estimates
 from tunefield.tuning.estimates import Estimate
+from tunefield.tuning.jumps import main_pair
 from tunefield.tuning.table import cell_noise, is_gaussian
 
 _MANY_DEGREES = 1e6
@@ -27,7 +29,7 @@ _DOUBTS = {
     "neighbours": "The design leaves no residuals, so the test takes the noise to be independent "
     "between cells, and its size from the differences between neighbours. Add repeats.",
     "model": "This fit holds no measurement of its noise, so the test takes the model's: white, "
-    "with no missing trials. If that is wrong, it finds too much. Fit again.",
+    "with no missing trials. If that is wrong, it finds too much. Fit again, calibrated.",
 }
 
 
@@ -90,7 +92,7 @@ class Change(Discoveries):
         After less before: (cells, m) for the coefficients, or as the weights make it.
     shift
         (cells,) how far the preferred angle turned, within half a period either way, and its arc.
-        None unless the design has an angle.
+        None unless the design has an angle. Where it has two, this is orientation by default.
     """
 
     difference: Estimate
@@ -214,10 +216,10 @@ def changed(
     """
     rate, tails = check_rate(rate), tail_probabilities(level)
     one, other = _evidence(before), _evidence(after)
-    _check_comparable(before, after)
-    pair = None
-    if of is not None or period is not None or circular.design_pairs(before):
-        pair = circular.find_pair(before, of, None, period)
+    ids = after.cell_ids if "cell_ids" in after.metadata else None
+    is_linear = is_gaussian(after)
+    check_comparable(before, after.mean.shape, after.design, is_linear, ids, after.graph.mask)
+    pair = main_pair(before, of) if period is None else circular.find_pair(before, of, None, period)
     shown = rows = np.eye(before.mean.shape[1])
     if weights is not None:
         if of is not None:
@@ -240,16 +242,11 @@ def changed(
     )
 
 
-def check_rate(rate: Any) -> float:
+def check_rate(rate: Any, name: str = "rate") -> float:
     """Return a false discovery rate, or refuse it."""
-    if real_number(rate, "rate", minimum=0, strict=True) >= 1:
-        raise InputError(f"rate is a share, such as 0.05, so it must be below 1, not {rate!r}.")
+    if real_number(rate, name, minimum=0, strict=True) >= 1:
+        raise InputError(f"{name} is a share such as 0.05, so it must be below 1, not {rate!r}.")
     return float(rate)
-
-
-def can_be_tested(fit: Fit) -> bool:
-    """Return whether a fit holds a measurement of its noise."""
-    return fit._evidence is not None
 
 
 def doubts(evidence: Evidence) -> list[Caution]:
@@ -299,29 +296,29 @@ def _rows(fit: Fit, weights: Any) -> Floats:
     return rows
 
 
-def _check_comparable(before: Fit, after: Fit) -> None:
-    if before.mean.shape != after.mean.shape:
+def check_comparable(
+    before: Fit, shape: tuple[int, ...], design: Design | None, is_linear: bool, ids: Any, mask: Any
+) -> None:
+    """Refuse to compare a fit with one of other cells, columns or responses."""
+    if before.mean.shape != shape:
         raise InputError(
-            "before has {:,} cells and {} coefficients, but after has {:,} and {}. Fit the same "
-            "cells, with the same columns.".format(*before.mean.shape, *after.mean.shape)
+            "`before` has {:,} cells and {} coefficients, but the other fit has {:,} and {}. Fit "
+            "the same cells, with the same columns.".format(*before.mean.shape, *shape)
         )
-    bases = [getattr(fit.design, "basis", None) for fit in (before, after)]
-    names = [coefficient_names(fit) for fit in (before, after)]
+    bases = [getattr(each, "basis", None) for each in (before.design, design)]
+    names = [coefficient_names(before), column_names(getattr(design, "names", ()), shape[1])]
     if bases[0] != bases[1] or names[0] != names[1]:
         meanings = names if names[0] != names[1] else bases
         raise InputError(
-            f"The two designs' columns differ: {meanings[0]} and {meanings[1]}. Make both alike, "
-            "as with design.select(trials)."
+            f"The two designs' columns differ: {meanings[0]} and {meanings[1]}. Make both alike."
         )
-    if is_gaussian(before) != is_gaussian(after):
+    if is_gaussian(before) != is_linear:
         raise InputError("One fit is of counts and the other is not. Use one likelihood.")
-    masks = before.graph.mask, after.graph.mask
-    has_ids = all("cell_ids" in fit.metadata for fit in (before, after))
-    if (has_ids and not np.array_equal(before.cell_ids, after.cell_ids)) or (
-        masks[0] is not None and masks[1] is not None and not np.array_equal(masks[0], masks[1])
-    ):
+    known = before.cell_ids if "cell_ids" in before.metadata else None
+    labels = (known, ids), (before.graph.mask, mask)
+    if any(a is not None and b is not None and not np.array_equal(a, b) for a, b in labels):
         raise InputError(
-            "The two fits' cell ids or masks differ. Fit the same cells, in the same order."
+            "The two fits' cell ids or masks differ. Fit the same cells, in one order."
         )
 
 

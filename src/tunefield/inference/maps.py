@@ -59,8 +59,10 @@ class MapTest:
     level: float
 
     def __repr__(self) -> str:
-        p = f"p = {self.p_value:.2g}" if self.p_value > 1.5 / NULL_DRAWS else "p ≤ 0.0001"
-        figures = f"{self.similarity[0]:.2f}, against {self.null.value[0]:.2f} without a map; {p}"
+        figures = (
+            f"{self.similarity[0]:z.2f}, against {self.null.value[0]:z.2f} without a map; "
+            f"{p_text(self.p_value)}"
+        )
         if self.p_value >= SIGNIFICANT:
             return (
                 "No spatial map was found: neighbours' tuning is not clearly more alike than "
@@ -162,7 +164,7 @@ def _bins(gaps: Floats, first: float) -> list[Any]:
     if not len(beyond):
         return []
     beyond = beyond[gaps[beyond] <= max(0.6 * gaps.max(), gaps[beyond].min())]
-    labels = np.log(gaps[beyond] / (first or gaps[beyond].min())) // np.log(_BIN_RATIO)
+    labels = np.log(gaps[beyond] / (1.1 * first or gaps[beyond].min())) // np.log(_BIN_RATIO)
     found = [beyond[labels == label] for label in np.unique(labels)]
     least = min(30, max(map(len, found)))
     return [each[:: stride(len(each), _MOST_PAIRS)] for each in found if len(each) >= least]
@@ -214,6 +216,11 @@ def _length(
     low = np.quantile(lengths, tails[0], method="lower")
     high = np.quantile(lengths, tails[1], method="higher")
     return np.array([lengths[0], min(low, lengths[0]), max(high, lengths[0])])
+
+
+def p_text(p_value: float) -> str:
+    """Return a p value of the test as it is reported."""
+    return f"p = {p_value:.2g}" if p_value > 1.5 / NULL_DRAWS else "p ≤ 0.0001"
 
 
 def _rounded(length: Any) -> str:

@@ -2,6 +2,7 @@
 
 from tunefield.plot.backdrop import anatomy, scale_bar
 from tunefield.plot.curves import curve, traces
+from tunefield.plot.evidence import similarity
 from tunefield.plot.maps import (
     angle,
     borders,
@@ -24,6 +25,7 @@ __all__ = [
     "pinwheels",
     "rate_maps",
     "scale_bar",
+    "similarity",
     "strength",
     "traces",
     "uncertainty",

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tunefield._util.arrays import Floats, numeric_array, whole_number
-from tunefield.designs.bases import Basis, Harmonics, Levels
+from tunefield._util.linalg import of_cells
+from tunefield.designs.bases import Basis, Harmonics, Levels, Splines
 from tunefield.errors import InputError
 from tunefield.plot.canvas import INK, axes, keep_inside, literal, pyplot
 from tunefield.plot.maps import with_unit
@@ -31,7 +32,7 @@ def curve(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw one cell's tuning curve and its band, beside its least-squares curve.
+    """Draw one cell's tuning curve and its band, beside least squares and its mean responses.
 
     For a plain design it draws the coefficients.
 
@@ -59,6 +60,14 @@ def curve(
     ax = axes(ax)
     if responses is not None:
         ax.plot(*_trials(fit, basis, cell, responses), ".", color="0.7", ms=3, label="trials")
+    if fit._means is not None:
+        at, errors = curves.positions_on_curve(basis, fit._means.rows), fit._means.errors[cell]
+        means = fit._means.means[cell] + _own_baseline(fit, cell)
+        style: dict[str, Any] = {"color": _OWN, "ms": 3, "linewidth": 1}
+        if isinstance(basis, Levels):  # where least squares is the mean
+            ax.errorbar(at + 0.15, own[at.astype(int)], errors, fmt="none", **style)
+        else:
+            ax.errorbar(at, means, errors, fmt="o", label="mean ± s.e.", **style)
     if isinstance(basis, Levels):
         x = np.arange(len(stimuli))
         ax.vlines(x, low, high, color=INK)
@@ -71,7 +80,11 @@ def curve(
         ax.plot(stimuli, value, color=INK, label="posterior")
         ax.plot(stimuli, own, "--", color=_OWN, label="least squares")
         subject = basis.subject if isinstance(basis, Harmonics) else "stimulus"
-        ax.set_xlabel(with_unit(subject, basis.period))
+        subject = subject if isinstance(basis, Harmonics) else fit.metadata.get("feature", subject)
+        ax.set_xlabel(with_unit(literal(subject), basis.period))
+        if isinstance(basis, Splines) and basis.log:
+            ax.set_xscale("log", base=2)
+            ax.xaxis.set_major_formatter("{x:g}")
         if basis.period in (180, 360):
             ax.set_xticks(np.linspace(0, basis.period, 5))
     ax.set_title(literal(f"cell {fit.cell_ids[cell]}"))
@@ -110,10 +123,16 @@ def _shifted_rates(fit: Fit, rates: Floats, shifts: Floats) -> Floats:
     return moved / (moved + 1 - rates) if fit.model.likelihood == "binomial" else moved
 
 
+def _own_baseline(fit: Fit, cell: int) -> float:
+    """Return the baseline that goes with a cell's least squares, or 0 if the design has none."""
+    if (weights := baseline_weights(fit, None, subtract_blank=False)) is None:
+        return 0.0
+    gap = of_cells(fit._nuisance.slope, cell) @ (fit.least_squares[cell] - fit.mean[cell])
+    return float(weights[fit.mean.shape[1] :] @ (fit.nuisance_mean[cell] - np.nan_to_num(gap)))
+
+
 def _trials(fit: Fit, basis: Basis, cell: int, responses: Any) -> tuple[Floats, Floats]:
     """Return each trial's position on the curve's axis, and its response."""
-    from scipy.spatial import KDTree
-
     design = fit.design
     if design is None or baseline_weights(fit, None, False) is None or not is_gaussian(fit):
         raise InputError(
@@ -126,11 +145,7 @@ def _trials(fit: Fit, basis: Basis, cell: int, responses: Any) -> tuple[Floats, 
             f"responses has shape {observed.shape}, but the fit has {len(fit.mean)} cells and "
             f"{len(design)} trials."
         )
-    grid = basis.grid()
-    if isinstance(basis, Levels):
-        positions = np.arange(len(grid)) - 0.15
-    else:
-        positions = grid = np.linspace(grid[0], grid[-1], 1440, endpoint=basis.period is None)
     shown = design.matrix.any(axis=1)  # not the blanks
-    nearest = KDTree(basis.rows(grid)).query(design.matrix[shown])[1]
-    return positions[nearest], (observed if observed.ndim == 1 else observed[cell])[shown]
+    positions = curves.positions_on_curve(basis, design.matrix[shown])
+    offset = 0.15 if isinstance(basis, Levels) else 0
+    return positions - offset, (observed if observed.ndim == 1 else observed[cell])[shown]

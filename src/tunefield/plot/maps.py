@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tunefield._util.arrays import numeric_array, real_number
+from tunefield._util.arrays import cell_numbers, numeric_array, real_number
 from tunefield.errors import InputError
 from tunefield.graphs import Graph
 from tunefield.plot.canvas import axes, literal, paint
@@ -17,7 +17,7 @@ from tunefield.plot.layout import lay_out
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.labels import Scale, scale_of
-from tunefield.tuning import circular, curves, maps
+from tunefield.tuning import circular, curves, jumps, maps
 from tunefield.tuning.circular import Columns
 from tunefield.tuning.estimates import check_fit
 from tunefield.tuning.table import cell_noise
@@ -70,6 +70,7 @@ def angle(
     period: float | None = None,
     dim: bool = True,
     least_squares: bool = False,
+    cells: Any = None,
     colorbar: bool = True,
     slice_axis: int | None = None,
     ax: "Axes | None" = None,
@@ -84,12 +85,16 @@ def angle(
         Whether a colour fades to grey as its 95% arc widens.
     least_squares
         Whether to draw each cell's own estimate in place of the posterior.
+    cells
+        Those to colour, such as `tf.inference.tuned(fit).found`. By default, all.
     """
     pair = circular.find_pair(fit, of, columns, period)
     shown, sure, band = pair.angles(fit.least_squares if least_squares else fit.mean), None, None
     if dim and not least_squares:
         arc = circular.preferred_angle(fit, columns=pair.columns, period=pair.period)
         sure, band = certainty(arc, pair.period), (arc.low, arc.high)
+    chosen = cell_numbers(cells, len(shown), "cells")
+    shown = np.where(np.bincount(chosen, minlength=len(shown)), shown, np.nan)
     return paint(
         ax,
         lay_out(fit.graph, slice_axis),
@@ -186,6 +191,8 @@ def noise(
 def borders(
     fit: Fit,
     *,
+    kind: str = "coefficients",
+    of: str | None = None,
     threshold: float | None = None,
     slice_axis: int | None = None,
     ax: "Axes | None" = None,
@@ -194,7 +201,7 @@ def borders(
 
     Lines are darker the surer they are. Give the axes of another map to draw over it.
     """
-    found = maps.borders(fit, threshold=threshold)
+    found = jumps.borders(fit, kind=kind, of=of, threshold=threshold)
     layout = lay_out(fit.graph, slice_axis)
     ax = axes(ax)
     from matplotlib.collections import LineCollection

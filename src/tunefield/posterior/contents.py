@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
+from tunefield.data.repeats import StimulusMeans
 from tunefield.designs.design import Design, column_names
 from tunefield.graphs import Graph
 from tunefield.model import Model
@@ -44,6 +45,7 @@ class Contents:
     # The same for a large map, which keeps too few for quantiles, times FEW_SCORES_UNIT.
     _few_scores: NDArray[np.int16] | None = None
     _evidence: Evidence | None = None
+    _means: StimulusMeans | None = None
 
     @property
     def uncertainty(self) -> Literal["exact", "calibrated"]:

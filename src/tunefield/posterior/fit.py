@@ -1,5 +1,6 @@
 """The Fit: a posterior, as summaries and draws."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from tunefield._util.arrays import Floats, cell_numbers, whole_number
 from tunefield._util.files import StrPath
 from tunefield._util.linalg import chunks
 from tunefield.errors import InputError
-from tunefield.posterior import dataset, inference_data, labels, prediction, storage
+from tunefield.posterior import dataset, inference_data, labels, matlab, prediction, storage
 from tunefield.posterior.contents import FEW_SCORES_UNIT, Contents
 from tunefield.posterior.intervals import quantiles, tail_probabilities
 
@@ -172,6 +173,13 @@ class Fit(Contents):
     def save(self, path: StrPath) -> None:
         """Write a netCDF-4 file that `tf.load` and xarray read. It replaces path atomically."""
         storage.save(self, path)
+
+    def to_matlab(self, path: StrPath, table: Mapping[str, Any] | None = None) -> None:
+        """Write a .mat file, whose struct `fit` has what `to_xarray` gives, with rows from 1.
+
+        table, such as `tf.tuning.cell_table(fit)`, becomes the struct `cells`.
+        """
+        matlab.save(self, path, table)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the summaries and traces, labelled by chain, draw, cell and coefficient.

@@ -17,6 +17,7 @@ from scipy import sparse
 from tunefield._util.files import StrPath, check_destination, reading, replacing
 from tunefield._util.memory import require_memory
 from tunefield.components.protocols import Arrays
+from tunefield.data.repeats import StimulusMeans
 from tunefield.designs import Design
 from tunefield.errors import Caution, InputError
 from tunefield.graphs.graph import SURFACE, Graph
@@ -35,7 +36,7 @@ _KINDS = {  # what each is called, its name in a folder, its class, and what ope
 }
 _SUMMARIES = ("mean", "covariance", "least_squares", "cell_noise_scales", "edge_scales")
 _NUISANCE_PARTS = ("slope", "covariance", "scale")
-_PARTS: dict[str, type] = {"evidence": Evidence}
+_PARTS: dict[str, type] = {"evidence": Evidence, "means": StimulusMeans}
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 

@@ -8,7 +8,7 @@ from tunefield._util.text import counted
 from tunefield._version import __version__
 from tunefield.components import registry
 from tunefield.designs import Design
-from tunefield.designs.bases import Harmonics, Levels, Splines
+from tunefield.designs.bases import Harmonics, Levels, Product, Splines
 from tunefield.graphs import Graph
 from tunefield.model import Model, members
 from tunefield.posterior.fit import Fit
@@ -105,6 +105,9 @@ def _design(design: Design | None, n_coefficients: int, n_nuisance: int) -> str:
     if isinstance(basis, Harmonics):
         angles = ", ".join("θ" if k == 1 else f"{k}θ" for k in basis.multiples)
         columns = f"the cosine and sine of {angles}, where θ is the stimulus {basis.subject}"
+    elif isinstance(basis, Product):
+        features = " and of ".join(basis.labels)
+        columns = f"functions of {features}, and their products ({n_coefficients} columns)"
     elif isinstance(basis, Splines):
         kind = "periodic cubic" if basis.periodic else "cubic"
         columns = f"{basis.size} {kind} B-splines of the stimulus, {basis.low:g} to {basis.high:g}"

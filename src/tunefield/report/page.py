@@ -13,7 +13,9 @@ from typing import Any
 from tunefield._util.files import replacing
 from tunefield._version import __version__
 from tunefield.errors import InputError
+from tunefield.inference.answers import Answers, answer
 from tunefield.posterior.fit import Fit
+from tunefield.report import answers as tests
 from tunefield.report import sections
 from tunefield.report.methods import methods
 from tunefield.report.payload import LEVEL, payload
@@ -26,8 +28,9 @@ _SCRIPTS = ("data.js", "maps.js", "cell.js", "main.js")
 def write_report(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Write one HTML file about a fit, which needs no network, and return its path.
 
-    It shows the maps beside least squares, any cell's curve and numbers, the diagnostics, and a
-    methods paragraph. From `fit.metadata` it takes "cell_ids", "input", "settings" and "choice".
+    It shows the maps beside least squares, any cell's curve and numbers, the tests of
+    `tf.inference`, the diagnostics, and a methods paragraph.
+    From `fit.metadata` it takes "cell_ids", "input", "settings" and "choice".
 
     Parameters
     ----------
@@ -50,10 +53,11 @@ def write_report(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = Fa
     return path
 
 
-def render(fit: Fit, summaries: Findings | None = None) -> bytes:
-    """Return the page. summaries, if given, are the fit's at 95%."""
+def render(fit: Fit, summaries: Findings | None = None, answers: Answers | None = None) -> bytes:
+    """Return the page. summaries and answers, if given, are the fit's at 95%."""
+    answers = answers or answer(fit, LEVEL)
     summaries = summaries or findings(fit, LEVEL)
-    description, columns = payload(fit, summaries)
+    description, columns = payload(fit, summaries, answers)
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     badge, verdict = sections.verdict(fit)
     page = Template(_asset("page.html")).substitute(
@@ -62,10 +66,11 @@ def render(fit: Fit, summaries: Findings | None = None) -> bytes:
         style=_asset("page.css"),
         badge=badge,
         verdict=verdict,
-        summary=sections.summary(fit, summaries),
+        summary=sections.summary(fit, summaries, tests.facts(answers)),
+        answers=tests.section(answers),
         evidence=sections.evidence(fit),
         diagnostics=sections.diagnostics(fit),
-        methods=escape(methods(fit)),
+        methods=escape(methods(fit) + tests.methods(answers)),
         notes=sections.notes(fit),
         settings=sections.settings(fit),
         # With no "<" in it, no name can end the element that holds it.

@@ -12,14 +12,18 @@ from tunefield import graphs
 from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks, lower_factors
 from tunefield.designs.bases import Basis, Harmonics, Levels, Splines
+from tunefield.inference.answers import Answers
 from tunefield.plot.colours import angle_unit, certainty, colour_limits, palette
 from tunefield.plot.layout import Layout, lay_out
 from tunefield.plot.surfaces import Views
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
 from tunefield.posterior.labels import scale_of
+from tunefield.report.answers import add_views
 from tunefield.tuning import circular, curves, maps
 from tunefield.tuning.estimates import Estimate
+from tunefield.tuning.factors import features
+from tunefield.tuning.jumps import Borders, main_pair
 from tunefield.tuning.sign_map import FieldSign
 from tunefield.tuning.table import Findings, cell_noise, is_gaussian
 
@@ -67,10 +71,12 @@ class Contents:
         return [posterior, scale | {"title": "Least squares", "value": self.column(own)}]
 
 
-def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
+def payload(fit: Fit, summaries: Findings, answers: Answers) -> tuple[Json, str]:
     """Return the description that the script reads, and its columns as packed text."""
     contents = Contents()
-    basis = curves.curve_basis(fit) or Levels(coefficient_names(fit), centred=False)
+    parts = features(fit)
+    lead = next(iter(parts.values()), fit)  # whose curve is drawn
+    basis = curves.curve_basis(lead) or Levels(coefficient_names(fit), centred=False)
     found = summaries.estimates
     if summaries.field_sign is not None:
         _sign_view(contents, summaries.field_sign)
@@ -80,12 +86,21 @@ def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
         _angle_views(contents, fit, pair, found)
     if "baseline" in found:
         contents.number("Baseline", found["baseline"])
-    if isinstance(basis, Splines):
-        _peak_view(contents, fit, basis, found["peak"])
+    for name, part in (parts or {"": fit}).items():
+        own, stem = curves.curve_basis(part), name and f"{name}_"
+        if isinstance(own, Splines):
+            _peak_view(contents, part, own, found[f"{stem}peak"], name)
+        if isinstance(own, Levels) and part is not lead:
+            _level_views(contents, part, own)
+        for key in (f"{stem}width", f"{stem}preferred_orientation", f"{stem}preferred_direction"):
+            if key in found and (stem or key == "width"):
+                octaves = " (octaves)" if getattr(own, "log", False) else ""
+                contents.number(key.replace("_", " ").capitalize() + octaves, found[key])
     if isinstance(basis, Levels):
-        curve = _level_views(contents, fit, basis)
+        curve = _level_views(contents, lead, basis)
     else:
-        curve = _smooth_curve(contents, fit, basis)
+        curve = _smooth_curve(contents, lead, basis)
+    add_views(contents, answers)
     _uncertainty_view(contents, fit, found)
     _border_view(contents, fit, summaries.borders)
 
@@ -112,7 +127,7 @@ def payload(fit: Fit, summaries: Findings) -> tuple[Json, str]:
         },
         "views": contents.views,
         "numbers": contents.numbers,
-        "curve": curve | {"response": _response_label(fit, basis)},
+        "curve": curve | {"response": _response_label(lead, basis)},
         "pinwheels": _pinwheels(summaries.pinwheels, step),
         "palettes": {kind: _bytes(palette(kind)) for kind in ("cyclic", "sequential", "diverging")},
     }
@@ -196,7 +211,8 @@ def _field_views(contents: Contents, fit: Fit, found: dict[str, Estimate]) -> No
     )
 
 
-def _peak_view(contents: Contents, fit: Fit, basis: Splines, peak: Estimate) -> None:
+def _peak_view(contents: Contents, fit: Fit, basis: Splines, peak: Estimate, name: str) -> None:
+    title = f"Peak {name}".strip()
     grid, rows = basis.grid(), basis.rows(basis.grid())
     own = np.empty(len(fit.mean))
     for part in chunks(len(own), len(grid)):
@@ -204,13 +220,13 @@ def _peak_view(contents: Contents, fit: Fit, basis: Splines, peak: Estimate) -> 
     own[np.isnan(fit.least_squares).any(axis=1)] = np.nan
     panel = contents.panel(
         "Posterior",
-        contents.number("Peak", peak),
+        contents.number(title, peak),
         "cyclic" if basis.periodic else "sequential",
         limits=(basis.low, basis.high),
         dim=contents.column(certainty(peak, basis.high - basis.low)),
     )
     caption = "Where each curve is highest. Colours fade to grey as the 95% interval widens."
-    contents.view("Peak", caption, contents.beside(panel, own))
+    contents.view(title, caption, contents.beside(panel, own))
 
 
 def _level_views(contents: Contents, fit: Fit, basis: Levels) -> Json:
@@ -239,6 +255,10 @@ def _level_views(contents: Contents, fit: Fit, basis: Levels) -> Json:
         panels = contents.beside(panel | {"limits": limits or panel["limits"]}, own[:, k])
         contents.view(label, f"{label}: {_response_label(fit, basis)}.", panels, minor=is_minor)
         points.append(contents.numbers[-1] | {"own": panels[1]["value"]})
+    if fit._means is not None:
+        places = curves.positions_on_curve(basis, fit._means.rows).astype(int)
+        for place, errors in zip(places, fit._means.errors.T, strict=True):
+            points[place]["error"] = contents.column(errors)
     return {"points": points}
 
 
@@ -254,7 +274,15 @@ def _smooth_curve(contents: Contents, fit: Fit, basis: Harmonics | Splines) -> J
     factors = lower_factors(fit.covariance)
     unit = "" if basis.period is None else angle_unit(basis.period).strip()
     subject = basis.subject if isinstance(basis, Harmonics) else "stimulus"
+    subject = subject if isinstance(basis, Harmonics) else fit.metadata.get("feature", subject)
+    shown, marks = fit._means, []
+    if shown is not None and shown.means.size <= MOST_VALUES // 16:
+        places = curves.positions_on_curve(basis, shown.rows).tolist()
+        each = zip(places, shown.means.T, shown.errors.T, strict=True)
+        marks = [[x, contents.column(value), contents.column(error)] for x, value, error in each]
     return {
+        "means": marks,
+        "log": isinstance(basis, Splines) and basis.log,
         "stimuli": basis.grid().tolist(),
         "rows": basis.rows(basis.grid()).round(6).tolist(),
         "label": f"{subject} ({unit})" if unit else subject,
@@ -283,22 +311,20 @@ def _uncertainty_view(contents: Contents, fit: Fit, found: dict[str, Estimate]) 
     contents.view("Uncertainty", "Brighter cells are less certain.", panels)
 
 
-def _border_view(contents: Contents, fit: Fit, found: maps.Borders) -> None:
-    if not len(found.pairs):
+def _border_view(contents: Contents, fit: Fit, found: dict[str, Borders]) -> None:
+    if not fit.graph.n_edges:
         return
-    highest = np.zeros((2, len(fit.mean)))
-    for out, values in zip(highest, (found.probability, found.jump.value), strict=True):
-        np.maximum.at(out, found.pairs.ravel(), np.repeat(values, 2))
-    probability, jump = ({"value": contents.column(values)} for values in highest)
-    contents.view(
-        "Borders",
-        f"A border is a jump of more than {found.threshold:.2g} in the coefficients between a "
-        "cell and one of its neighbours.",
-        [
-            contents.panel("Probability of a border", probability, limits=(0, 1)),
-            contents.panel("Largest jump to a neighbour", jump),
-        ],
-    )
+    pair, panels, words = main_pair(fit), [], []
+    for kind in [kind for kind in found if kind != "coefficients"] or ["coefficients"]:
+        highest, size = np.zeros(len(fit.mean)), f"{found[kind].threshold:.2g}"
+        np.maximum.at(highest, found[kind].pairs.ravel(), np.repeat(found[kind].probability, 2))
+        row = {"value": contents.column(highest)}
+        panels.append(contents.panel(f"Probability of a border in {kind}", row, limits=(0, 1)))
+        if kind == "preference":
+            size += "° between the coefficients" if pair is None else angle_unit(pair.period)
+        words.append(f"in {kind}, by more than {size}")
+    caption = f"At a border, a cell differs from one of its neighbours: {'; '.join(words)}."
+    contents.view("Borders", caption, panels)
 
 
 def _pinwheels(found: maps.Pinwheels | None, step: int) -> Json | None:

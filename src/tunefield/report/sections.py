@@ -9,6 +9,7 @@ import numpy as np
 
 from tunefield._util.arrays import Floats
 from tunefield._util.text import counted, with_interval
+from tunefield.comparison.wording import without_verdict
 from tunefield.model import members
 from tunefield.plot.colours import angle_unit
 from tunefield.posterior.fit import Fit
@@ -32,9 +33,9 @@ def verdict(fit: Fit) -> tuple[str, str]:
     return "good", "Converged"
 
 
-def summary(fit: Fit, summaries: Findings) -> str:
-    """Return the headline figures."""
-    facts = [("Cells", f"{len(fit.mean):,}")]
+def summary(fit: Fit, summaries: Findings, tests: list[tuple[str, str]]) -> str:
+    """Return the headline figures, starting with those of the tests."""
+    facts = [*tests] or [("Cells", f"{len(fit.mean):,}")]
     if fit.design is not None and fit.design.nuisance is not None:
         facts.append(("Observations each", f"{len(fit.design):,}"))
     else:
@@ -68,6 +69,7 @@ def evidence(fit: Fit) -> str:
     """Return the section on what the fit gained, or nothing if no comparison was made."""
     choice = fit.metadata.get("choice") or {}
     statements = [str(text) for text in choice.get("statements") or []]
+    statements = statements if fit._evidence is None else without_verdict(statements)
     rows = [
         (str(row["method"]), float(row["error"]))
         for row in choice.get("table") or []

@@ -3,10 +3,14 @@
 from tunefield.tuning.circular import preferred_angle, selectivity, strength
 from tunefield.tuning.curves import contrast, curve, peak, preferred_category
 from tunefield.tuning.estimates import Estimate
-from tunefield.tuning.maps import Borders, Pinwheels, borders, pinwheels
+from tunefield.tuning.factors import factor
+from tunefield.tuning.functions import estimate
+from tunefield.tuning.jumps import Borders, borders
+from tunefield.tuning.maps import Pinwheels, pinwheels
 from tunefield.tuning.receptive import ReceptiveFields, receptive_fields
 from tunefield.tuning.sign_map import FieldSign, field_sign
 from tunefield.tuning.table import cell_table
+from tunefield.tuning.widths import width
 
 __all__ = [
     "Borders",
@@ -18,6 +22,8 @@ __all__ = [
     "cell_table",
     "contrast",
     "curve",
+    "estimate",
+    "factor",
     "field_sign",
     "peak",
     "pinwheels",
@@ -26,4 +32,5 @@ __all__ = [
     "receptive_fields",
     "selectivity",
     "strength",
+    "width",
 ]

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from tunefield._util.arrays import Floats, one_of, real_number, whole_number
 from tunefield._util.linalg import chunks, lower_factors
-from tunefield.designs.bases import FULL_TURN, Harmonics
+from tunefield.designs.bases import FULL_TURN, Harmonics, Product
 from tunefield.designs.fields import Sweeps
 from tunefield.errors import InputError
 from tunefield.posterior.fit import Fit
@@ -164,6 +164,8 @@ def design_pairs(fit: Fit) -> list[Pair]:
     if design is None:
         return []
     basis = design.basis
+    if isinstance(basis, Product):  # a second angle is its factor's alone
+        basis = basis.factors[0]
     if isinstance(basis, Harmonics):
         subjects = {1: basis.subject, 2: "orientation"}
         return [

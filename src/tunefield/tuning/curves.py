@@ -10,7 +10,7 @@ from tunefield._util.arrays import Floats, finite_array
 from tunefield._util.linalg import chunks
 from tunefield._util.memory import require_memory
 from tunefield.components import registry
-from tunefield.designs.bases import Basis, Harmonics, Levels, label_text
+from tunefield.designs.bases import Basis, Harmonics, Levels, Product, label_text
 from tunefield.designs.design import Design, column_names
 from tunefield.designs.fields import Field, Sweeps
 from tunefield.errors import InputError
@@ -131,7 +131,7 @@ def peak(fit: Fit, *, level: float = 0.95) -> Estimate:
         raise InputError("Categories have no order. Use tf.tuning.preferred_category.")
     tails = tail_probabilities(level)
     grid = basis.grid()
-    step, period = grid[1] - grid[0], basis.period
+    period = basis.period
     grid = grid if period is None else grid[:-1]
     value, ends = np.empty(len(fit.mean)), np.empty((2, len(fit.mean)))
     for part, best, winners in _winners(fit, basis.rows(grid)):
@@ -140,7 +140,7 @@ def peak(fit: Fit, *, level: float = 0.95) -> Estimate:
         if period is not None:
             offsets = (offsets + period / 2) % period - period / 2
         ends[:, part] = value[part] + quantiles(offsets, tails)
-    low, high = ends[0] - step / 2, ends[1] + step / 2
+    low, high = ends + np.array([[-0.5], [0.5]]) * np.interp(ends, grid, np.gradient(grid))
     if period is None:
         return Estimate(value, np.maximum(low, grid[0]), np.minimum(high, grid[-1]))
     return Estimate(value, low, high, period)
@@ -165,7 +165,7 @@ def best_levels(fit: Fit, basis: Levels) -> tuple[NDArray[np.intp], Floats]:
 
 def curve_basis(fit: Fit) -> Basis | None:
     """Return how the fit's coefficients make a curve, if its design says."""
-    if fit.design is None or isinstance(fit.design.basis, Sweeps | Field):
+    if fit.design is None or isinstance(fit.design.basis, Product | Sweeps | Field):
         return None
     if fit.design.basis is None and design_pairs(fit):
         return Harmonics((1,), "deg", "angle", fit.design.period)
@@ -176,12 +176,30 @@ def require_basis(fit: Fit) -> Basis:
     """Return curve_basis, or say that there is none."""
     estimates.check_fit(fit)
     basis = curve_basis(fit)
+    if isinstance(product := getattr(fit.design, "basis", None), Product):
+        raise InputError(
+            f"The design has two features. Pick one: tf.tuning.factor(fit, {product.labels[0]!r}) "
+            f"or {product.labels[1]!r}."
+        )
     if basis is None:
         raise InputError(
             "A plain design does not say how its columns follow from a stimulus. Use tf.designs, "
             "or pass the design's rows for the stimuli to tf.tuning.contrast."
         )
     return basis
+
+
+def positions_on_curve(basis: Basis, rows: Floats) -> Floats:
+    """Return the stimuli that rows of a design stand for, or for categories their indices."""
+    from scipy.spatial import KDTree
+
+    grid = basis.grid()
+    if isinstance(basis, Levels):
+        positions = np.arange(len(grid), dtype=np.float64)
+    else:
+        steps = np.linspace(0, len(grid) - 1, 1440, endpoint=basis.period is None)
+        positions = grid = np.interp(steps, np.arange(len(grid)), grid)
+    return positions[KDTree(basis.rows(grid)).query(rows)[1]]
 
 
 def check_cells(fit: Fit, cells: Any) -> NDArray[np.intp]:

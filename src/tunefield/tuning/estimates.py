@@ -58,6 +58,11 @@ def has_draws(fit: Fit) -> bool:
     return fit.interval_method == "quantiles"
 
 
+def has_joint_draws(fit: Fit) -> bool:
+    """Return whether it holds at least a few."""
+    return fit._scores is not None or fit._few_scores is not None
+
+
 def stored_draws(fit: Fit, cells: NDArray[np.integer], weights: Floats) -> Floats:
     """Return (cells, d, draws) draws of d weighted sums of each cell's coefficients.
 

@@ -1,51 +1,26 @@
-"""Features of a whole map: borders and pinwheels."""
+"""The pinwheels of a map of angles."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
 
-from tunefield._util.arrays import Floats, Indices, real_number, whole_number
-from tunefield._util.linalg import chunks
+from tunefield._util.arrays import Floats, real_number, whole_number
 from tunefield.designs.fields import Sweeps
 from tunefield.errors import InputError
-from tunefield.graphs.topology import neighbour_pairs
+from tunefield.noise.similarity import Similarity
 from tunefield.posterior.fit import Fit
-from tunefield.posterior.intervals import quantiles, tail_probabilities
+from tunefield.posterior.intervals import tail_probabilities
 from tunefield.posterior.labels import pixel_sizes
 from tunefield.tuning import estimates
 from tunefield.tuning.circular import Columns, design_pairs, find_pair
 from tunefield.tuning.estimates import Estimate
-from tunefield.tuning.images import Images, blurred_draws, blurred_map, flat_mask
+from tunefield.tuning.images import Images, Mask, blurred_draws, blurred_map, flat_mask
 
-
-@dataclass(frozen=True, eq=False)
-class Borders:
-    """How far the map jumps between each pair of neighbours.
-
-    Attributes
-    ----------
-    pairs
-        (pairs, 2) neighbouring cells.
-    jump
-        (pairs,) distances between the two cells' posterior means. The interval is that of their
-        difference along that direction, so it holds 0 where they may be alike.
-    probability
-        (pairs,) posterior probabilities that this difference exceeds threshold.
-    threshold
-        The jump that counts as a border, in the coefficients' unit.
-    exact
-        False if the fit kept only moments. Neighbours are then taken as independent, which widens
-        the intervals.
-    """
-
-    pairs: Indices
-    jump: Estimate
-    probability: Floats
-    threshold: float
-    exact: bool
+_SIGNIFICANT = 0.01  # of the test for a map
+_CLEAR = 4.0  # the least power of a map, over that of its posterior's deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,50 +66,6 @@ class Pinwheels:
     per_hypercolumn: Estimate | None = None
 
 
-def borders(fit: Fit, *, threshold: float | None = None, level: float = 0.95) -> Borders:
-    """Return the jump between each pair of neighbours, and the probability that it is a border.
-
-    Parameters
-    ----------
-    fit
-        A fit.
-    threshold
-        The least distance between two cells' coefficients that is a border. By default it is half
-        the root-mean-square distance of the cells from their average, or a typical cell's posterior
-        standard deviation if that is more.
-    level
-        The posterior probability of each interval.
-    """
-    estimates.check_fit(fit)
-    tails = tail_probabilities(level)
-    if threshold is None:
-        spread = np.sqrt(fit.mean.var(axis=0).sum())
-        threshold = max(spread / 2, np.median(np.linalg.norm(fit.sd, axis=1)))
-    threshold = real_number(threshold, "threshold", minimum=0)
-    pairs = neighbour_pairs(fit.graph)
-    exact = estimates.has_draws(fit)
-    n_coefficients = fit.mean.shape[1]
-    size, low, high, probability = np.empty((4, len(pairs)))
-    values_each = n_coefficients * (estimates.MOST_DRAWS if exact else n_coefficients)
-    for part in chunks(len(pairs), values_each):
-        one, other = pairs[part].T
-        gaps = fit.mean[one] - fit.mean[other]
-        size[part] = np.linalg.norm(gaps, axis=1)
-        gaps[size[part] == 0, 0] = 1
-        gaps /= np.linalg.norm(gaps, axis=1, keepdims=True)
-        if exact:
-            ends = [fit.draws(cells, size=estimates.MOST_DRAWS) for cells in (one, other)]
-            jumps = np.einsum("dpm,pm->pd", ends[0] - ends[1], gaps, order="C")
-            probability[part] = (jumps > threshold).mean(axis=1)
-            low[part], high[part] = quantiles(jumps, tails)
-        else:
-            covariance = fit.covariance[one] + fit.covariance[other]
-            sd = np.sqrt(np.maximum(np.einsum("pi,pij,pj->p", gaps, covariance, gaps), 1e-300))
-            probability[part] = ndtr((size[part] - threshold) / sd)
-            low[part], high[part] = size[part] + np.outer(ndtri(tails), sd)
-    return Borders(pairs, Estimate(size, low, high), probability, threshold, exact)
-
-
 def pinwheels(
     fit: Fit,
     *,
@@ -146,6 +77,9 @@ def pinwheels(
     level: float = 0.95,
 ) -> Pinwheels:
     """Return the pinwheels of a map on a 2-D lattice.
+
+    There are none unless the test for a map gives p < 0.01. They are sought, and their density is
+    taken, only where the map stands out from its uncertainty.
 
     Parameters
     ----------
@@ -186,6 +120,8 @@ def pinwheels(
     squares = whole_squares(mask)
 
     mean_field = blurred_map(fit.mean[:, pair], mask, blur)
+    is_clear = squares & _is_mapped(fit, pair, mask, blur, mean_field)[:-1, :-1]
+    area, squares = (is_clear if is_clear.any() else squares).sum() * sizes.prod(), is_clear
     centres, signs = _singularities(mean_field, squares)
     counts, distances, spacings = [], [], []
     for field in blurred_draws(fit, pair, mask, blur, n_draws):
@@ -196,9 +132,9 @@ def pinwheels(
             nearest[signs == sign] = tree.query(centres[signs == sign])[0]
         counts.append(len(found))
         distances.append(nearest)
-        spacings.append(_wavelength(field, mask, blur, sizes))
+        spacings.append(_wavelength(field, mask, blur, sizes) if squares.any() else np.nan)
     nearby = max(np.sqrt(squares.sum() / max(len(centres), 1)) / 4, 2)
-    count, area = _summary(np.array(counts, float), tails), squares.sum() * sizes.prod()
+    count = _summary(np.array(counts, float), tails)
     return Pinwheels(
         centres=centres * sizes,
         signs=signs,
@@ -206,11 +142,30 @@ def pinwheels(
         radius=np.quantile(distances, level, axis=0, method="higher") * np.sqrt(sizes.prod()),
         count=Estimate(*count),
         density=Estimate(*count / area),
-        spacing=_wavelength(mean_field, mask, blur, sizes),
+        spacing=_wavelength(mean_field, mask, blur, sizes) if squares.any() else np.nan,
         exact=estimates.has_draws(fit),
         column_spacing=Estimate(*_summary(np.array(spacings), tails)),
         per_hypercolumn=Estimate(*_summary(np.square(spacings) * counts / area, tails)),
     )
+
+
+def _is_mapped(fit: Fit, pair: list[int], mask: Mask, blur: float, field: Images) -> Mask:
+    """Return where a map stands out from its uncertainty. Smoothed noise has pinwheels too."""
+    from scipy import ndimage
+
+    with suppress(InputError):  # too few cells have a least squares to test
+        if fit._evidence is not None:
+            test = Similarity(fit._evidence, fit.graph, np.random.default_rng(0), columns=pair)
+            if test.p_value() >= _SIGNIFICANT:
+                return np.zeros_like(mask)
+    errors = [
+        np.sum((each - field) ** 2, axis=0) for each in blurred_draws(fit, pair, mask, blur, 8)
+    ]
+    is_clear = (np.sum(field**2, axis=0) > _CLEAR * np.mean(errors, axis=0)) & mask
+    # A closing fills the dip at each pinwheel's centre, and leaves wider regions out.
+    reach = np.fmin(_wavelength(field, mask, blur, np.ones(2)) / 6, max(mask.shape) / 12)
+    size = 2 * int(max(reach, 1.5 * blur, 2)) + 1
+    return np.asarray(ndimage.minimum_filter(ndimage.maximum_filter(is_clear, size) | ~mask, size))
 
 
 def _summary(draws: Floats, tails: tuple[float, float]) -> Floats:

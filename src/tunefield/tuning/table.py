@@ -1,5 +1,6 @@
 """One table of everything that a fit says about each cell."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from tunefield._util.arrays import Floats
 from tunefield._util.text import microns
 from tunefield.components import registry
-from tunefield.designs.bases import Levels, Splines
+from tunefield.designs.bases import Harmonics, Levels, Splines
 from tunefield.designs.fields import Field
 from tunefield.posterior.contents import coefficient_names
 from tunefield.posterior.fit import Fit
@@ -17,6 +18,11 @@ from tunefield.posterior.intervals import tail_probabilities
 from tunefield.posterior.labels import scale_of
 from tunefield.tuning import circular, curves, estimates, maps, receptive, sign_map
 from tunefield.tuning.estimates import Estimate
+from tunefield.tuning.factors import features
+from tunefield.tuning.jumps import KINDS, Borders, find_borders
+from tunefield.tuning.widths import width
+
+_MOST_WIDTHS = 50_000  # cells, above which a table is not worth the wait for them
 
 
 def cell_table(fit: Fit, level: float = 0.95) -> dict[str, NDArray[Any]]:
@@ -24,10 +30,10 @@ def cell_table(fit: Fit, level: float = 0.95) -> dict[str, NDArray[Any]]:
 
     Every coefficient has NAME_mean, NAME_sd, NAME_low and NAME_high. The design adds what it
     allows, most with _low and _high: preferred_orientation, orientation_strength and
-    orientation_selectivity, and the same for direction or phase; peak for splines;
-    polar_angle, eccentricity, field_x and field_y for apertures;
-    preferred_category, counted from 0 in the design's order, with its probability; baseline.
-    The last column is the cell's noise_sd, if the model has one.
+    orientation_selectivity, and the same for direction or phase; peak and width for splines;
+    polar_angle, eccentricity, field_x and field_y for apertures; preferred_category, counted from
+    0 in the design's order, with its probability; those of each feature of a product; baseline;
+    NAME_mean for each covariate. The last column is the cell's noise_sd, if the model has one.
 
     Examples
     --------
@@ -74,6 +80,13 @@ def tabulate(fit: Fit, found: dict[str, Estimate], level: float) -> dict[str, ND
             add("preferred_category_probability", probability)
     if "overdispersion" in fit.averages:
         add("overdispersion", fit.averages["overdispersion"])
+    for name, part in features(fit).items():
+        if isinstance(basis := curves.curve_basis(part), Levels):
+            index, probability = curves.best_levels(part, basis)
+            add(f"preferred_{name}", index)
+            add(f"preferred_{name}_probability", probability)
+    for name, estimate in _covariates(fit, level).items():
+        add_estimate(name, estimate, "_mean")
     if "departure" in fit.averages:
         add("departure_probability", fit.averages["departure"])
     if (noise := cell_noise(fit)) is not None:
@@ -91,8 +104,13 @@ def tuning_estimates(fit: Fit, level: float) -> dict[str, Estimate]:
         # A ratio of log rates or log odds is no selectivity.
         if baseline is not None and is_gaussian(fit):
             found[f"{subject}_selectivity"] = circular.selectivity(fit, of=subject, level=level)
-    if isinstance(curves.curve_basis(fit), Splines):
-        found["peak"] = curves.peak(fit, level=level)
+    found |= _shapes(fit, level)
+    for number, (name, part) in enumerate(features(fit).items()):
+        found |= {f"{name}_{key}": each for key, each in _shapes(part, level).items()}
+        if number:  # the first feature's angles are the fit's own
+            for subject, columns, _ in circular.design_pairs(part):
+                arc = circular.preferred_angle(part, columns=columns, level=level)
+                found[f"{name}_preferred_{subject}"] = arc
     if fit.design is not None and isinstance(fit.design.basis, Field):
         fields = receptive.receptive_fields(fit, level=level)
         found |= {"polar_angle": fields.polar_angle, "eccentricity": fields.eccentricity}
@@ -100,6 +118,30 @@ def tuning_estimates(fit: Fit, level: float) -> dict[str, Estimate]:
     if baseline is not None:
         level_of = estimates.linear_estimate(fit, np.arange(len(fit.mean)), baseline[None], level)
         found["baseline"] = Estimate(level_of.value[:, 0], level_of.low[:, 0], level_of.high[:, 0])
+    return found
+
+
+def _shapes(fit: Fit, level: float) -> dict[str, Estimate]:
+    """Return the peak and the width, where the design leaves a curve's shape free."""
+    basis, found = curves.curve_basis(fit), {}
+    if isinstance(basis, Splines):
+        found["peak"] = curves.peak(fit, level=level)
+    is_free = isinstance(basis, Harmonics) and max(basis.multiples) > 2
+    if (found or is_free) and len(fit.mean) <= _MOST_WIDTHS:
+        found["width"] = width(fit, level=level)
+    return found
+
+
+def _covariates(fit: Fit, level: float) -> dict[str, Estimate]:
+    """Return the coefficients of the named covariates beside a design of trials."""
+    names, (n_cells, m) = list(getattr(fit.design, "nuisance_names", ())), fit.mean.shape
+    if "baseline" not in names or len(names) != fit.nuisance_mean.shape[1]:
+        return {}
+    every, found = np.eye(m + len(names))[m:], {}
+    for name, row in zip(names, every, strict=True):
+        if not re.fullmatch(r"baseline|blank|nuisance\d+", name):
+            one = estimates.linear_estimate(fit, np.arange(n_cells), row[None], level)
+            found[name] = Estimate(one.value[:, 0], one.low[:, 0], one.high[:, 0])
     return found
 
 
@@ -118,7 +160,7 @@ class Findings:
     """The slow summaries that a result's tables and its report share."""
 
     estimates: dict[str, Estimate]
-    borders: maps.Borders
+    borders: dict[str, Borders]  # by kind, for the pairs that could be one
     pinwheels: maps.Pinwheels | None  # its centres and radii are in pixels, and the rest in unit
     unit: str = "pixels"
     field_sign: sign_map.FieldSign | None = None
@@ -160,5 +202,6 @@ def findings(fit: Fit, level: float) -> Findings:
         radius = found.radius / np.sqrt(sizes.prod())
         pinwheels = replace(found, centres=found.centres / sizes, radius=radius)
     sign = sign_map.field_sign(fit, level=level) if sign_map.has_field_sign(fit) else None
-    borders = maps.borders(fit, level=level)
+    kinds = KINDS if fit.mean.shape[1] > 1 else KINDS[:1]
+    borders = {kind: find_borders(fit, kind, None, None, level, least=0.5) for kind in kinds}
     return Findings(tuning_estimates(fit, level), borders, pinwheels, unit, sign)

@@ -39,7 +39,7 @@ class Cost:
 
 def expected_cost(prepared: Prepared) -> Cost:
     """Set a fit up, which raises the errors that the fit would, and return its cost."""
-    graph, options = prepared.graph, run_keywords(prepared)
+    graph, options, _ = prepared.graph, run_keywords(prepared), prepared.questions
     model, solver = options.pop("model"), options.pop("solver", "auto")
     options.pop("checkpoint_seconds", None)
     observations = check_observations(

@@ -17,7 +17,8 @@ from tunefield.io.table import Table, as_cell, role_of, spelling_key, split_head
 from tunefield.workflow.settings import DESIGNS, Settings
 
 _TABLE = ("column", "nuisance", "conditions", "groups")
-_ANGLE = (*_TABLE, "unit", "blank")
+_CROSSED = (*_TABLE, "blank", "by", "by_scale")
+_ANGLE = (*_CROSSED, "unit")
 _SERIES = ("drift", "high_pass", "nuisance", "confounds", "censor")
 _APERTURES = ("apertures", "aperture_axes", "aperture_order", "aperture_rate")
 # The settings that each design takes, and the headings that it looks for.
@@ -26,8 +27,8 @@ _TAKES = {
     "orientation": (*_ANGLE, "harmonics"),
     "direction": (*_ANGLE, "harmonics"),
     "orientation-and-direction": _ANGLE,
-    "categories": (*_TABLE, "blank", "categories"),
-    "splines": (*_TABLE, "blank", "splines", "limits", "period"),
+    "categories": (*_CROSSED, "categories"),
+    "splines": (*_CROSSED, "splines", "limits", "period"),
     "linear": _TABLE,
     "blocks": (*_SERIES, "column", "blank", "categories", "hrf", "derivative", "fir"),
     "periodic": (*_SERIES, "period"),
@@ -124,6 +125,7 @@ def trial_design(kind: str, recording: Recording, settings: Settings) -> Design:
     else:
         blank = blank_rows(table, names[0], settings)
         design = _stimulus_design(kind, table, names[0], blank, settings)
+        design = _crossed(design, table, names[0], settings)
     assert design.conditions is not None
     apart = [table.named(name) for name in settings.conditions or ()]
     if stimulus := table.find("condition"):
@@ -134,6 +136,42 @@ def trial_design(kind: str, recording: Recording, settings: Settings) -> Design:
         conditions = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
     design = replace(design, conditions=conditions, groups=_groups(recording, table, settings))
     return _with_nuisance(design, table, settings)
+
+
+def widened(kind: str, recording: Recording, settings: Settings) -> str:
+    """Return the design for a heading of directions: most cells are tuned to orientation too."""
+    if kind != "direction" or settings.design is not None or settings.harmonics is not None:
+        return kind
+    table = require_stimuli(recording)
+    name, both = stimulus_columns(kind, table, settings)[0], "orientation-and-direction"
+    design = _stimulus_design(both, table, name, blank_rows(table, name, settings), settings)
+    columns = np.hstack([design.matrix, np.asarray(design.nuisance)])
+    has_room = np.linalg.matrix_rank(columns, 1e-6) == columns.shape[1] < len(columns)
+    return both if has_room else kind
+
+
+def _crossed(design: Design, table: Table, first: str, settings: Settings) -> Design:
+    """Return the product with the feature that `by` names, if any."""
+    if settings.by is None:
+        if settings.by_scale is not None:
+            raise InputError("`by_scale` describes the feature that `by` names. Give that too.")
+        return design
+    name, blank = table.named(settings.by), ~design.matrix.any(axis=1)
+    if name == first:
+        raise InputError(f"`by` must name another column than the stimulus's own, {name!r}.")
+    if settings.by_scale in (None, "categories"):
+        labels = category_labels(table, name, blank)
+        second = designs.categories(labels, blank=blank if blank.any() else None)
+    else:
+        values = np.full(table.n_rows, np.nan)
+        values[~blank] = table.take(~blank).numbers(name, missing=False)
+        if (count := len(np.unique(values[~blank]))) < 4:
+            raise InputError(
+                f"{name!r} has {count} values, and a curve needs 4. Leave `by_scale` out."
+            )
+        second = designs.splines(values, size=min(count, 5), log=settings.by_scale == "log")
+    names = ["_".join(split_heading(each)[0].split()) for each in (first, name)]
+    return designs.product(design, second, names=names)
 
 
 def with_stimulus(kind: str, recording: Recording, settings: Settings) -> Recording:
@@ -272,12 +310,10 @@ def _groups(recording: Recording, table: Table, settings: Settings) -> Any:
 def _with_nuisance(design: Design, table: Table, settings: Settings) -> Design:
     if not settings.nuisance:
         return design
-    assert design.nuisance is not None
-    names = [table.named(name) for name in settings.nuisance]
-    values = np.column_stack([table.numbers(name, missing=False) for name in names])
-    # About their means, so that the baseline stays the mean response.
-    return replace(
-        design,
-        nuisance=np.column_stack([design.nuisance, values - values.mean(axis=0)]),
-        nuisance_names=(*design.nuisance_names, *names),
-    )
+    columns, none = {}, np.zeros(table.n_rows, bool)
+    for name in map(table.named, settings.nuisance):
+        is_text = table.is_text(name)
+        columns[name] = (
+            category_labels(table, name, none) if is_text else table.numbers(name, missing=False)
+        )
+    return design.with_nuisance(columns)

@@ -14,13 +14,25 @@ from tunefield.io.export import MAP_INDEX
 FIT = "fit.nc"
 CELLS = "cells.csv"
 BORDERS = "borders.csv"
+PREFERENCE_BORDERS, STRENGTH_BORDERS = "preference_borders.csv", "strength_borders.csv"
+MATLAB = "fit.mat"
 PINWHEELS = "pinwheels.csv"
 SETTINGS = "settings.toml"
 REPORT = "report.html"
 MAPS = "maps"
 # A run saves to the first. It becomes the second once every file of the result is in place.
 UNFINISHED, FINISHED = "unfinished.checkpoint", "finished.checkpoint"
-FILES = (REPORT, CELLS, BORDERS, PINWHEELS, SETTINGS, FIT)
+FILES = (
+    REPORT,
+    CELLS,
+    BORDERS,
+    PREFERENCE_BORDERS,
+    STRENGTH_BORDERS,
+    PINWHEELS,
+    MATLAB,
+    SETTINGS,
+    FIT,
+)
 _STAGING = ".staging"
 
 

@@ -1,6 +1,7 @@
 """From settings to the arguments of a fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from tunefield.io.gaps import are_pixels
 from tunefield.io.recording import Recording, noted
 from tunefield.io.signs import question_sign, with_sign
 from tunefield.io.table_files import SUFFIXES
+from tunefield.posterior.fit import Fit
 from tunefield.workflow import designing
 from tunefield.workflow.joining import make_graph
+from tunefield.workflow.questions import asked_tests, earlier_fit
 from tunefield.workflow.series import SERIES, series_design
 from tunefield.workflow.settings import Settings
 from tunefield.workflow.sweeps import read_sweeps, sweep_design
@@ -42,6 +45,8 @@ class Prepared:
         Those given, and the design if the table's headings determined it.
     graph_note
         A few words on the graph.
+    is_widened
+        Whether orientation was added to a design that the headings call direction.
     """
 
     recording: Recording
@@ -50,6 +55,14 @@ class Prepared:
     keywords: dict[str, Any]
     settings: Settings
     graph_note: str
+    is_widened: bool = False
+
+    @cached_property
+    def questions(self) -> tuple[dict[str, Any], Fit | None]:
+        """The tests that the settings ask for, and any earlier fit to find the changes from."""
+        cells = self.recording.cell_ids, self.graph.mask
+        asked = asked_tests(self.settings, self.design)
+        return asked, earlier_fit(self.settings, self.design, *cells)
 
 
 def read_input(settings: Settings) -> Recording:
@@ -64,6 +77,7 @@ def _read(settings: Settings) -> Recording:
     if settings.stimuli is None and options["input"][0].lower().endswith(SUFFIXES):
         named = [
             settings.groups,
+            settings.by,
             settings.onset,
             None if parse(settings.exposure or "1", ".") else settings.exposure,
         ]
@@ -78,6 +92,7 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
     recording = read_input(settings) if recording is None else recording
     recording, given = with_stimuli(recording, settings)
     kind = designing.design_kind(recording, given, settings)
+    is_widened = False
     design: Design | Floats
     if kind == "phases":
         unit = designing.angle_unit(settings.variable or "the input", settings)
@@ -94,6 +109,8 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
             design = designing.stored_design(recording, settings)
         else:
             recording = designing.with_stimulus(kind, recording, settings)
+            named, kind = kind, designing.widened(kind, recording, settings)
+            is_widened = kind != named
             design = designing.trial_design(kind, recording, settings)
     if kind != "phases":  # where cells differ in their number of events
         recording = noted(recording, *_missing_notes(recording))
@@ -116,7 +133,9 @@ def prepare(settings: Settings, recording: Recording | None = None) -> Prepared:
         note = "The planes are not joined. To give them a depth, set `spacing` for z, y and x."
         recording = noted(recording, note)
     graph, graph_note = make_graph(recording, settings)
-    return Prepared(recording, design, graph, keywords, replace(settings, design=kind), graph_note)
+    return Prepared(
+        recording, design, graph, keywords, replace(settings, design=kind), graph_note, is_widened
+    )
 
 
 def _signed(recording: Recording, kind: str | None, design: Any, settings: Settings) -> Recording:

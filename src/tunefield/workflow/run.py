@@ -14,6 +14,7 @@ import numpy as np
 
 from tunefield import comparison, fitting
 from tunefield._util.files import keep_permissions, replacing
+from tunefield.comparison.wording import without_verdict
 from tunefield.errors import Caution, CheckpointError, InputError
 from tunefield.io.trials import CHANGES
 from tunefield.posterior.fit import Fit
@@ -58,6 +59,7 @@ def run_fit(
         prepared, settings = settings, settings.settings
     check_request(settings, out, overwrite=overwrite, extend=extend)
     prepared = prepared or prepare(settings)
+    _ = prepared.questions  # a mistake in them should cost no fit
     checkpoint = out / folder.UNFINISHED
     with folder.sole_use(out):
         check_request(settings, out, overwrite=overwrite, extend=extend)  # reading took a while
@@ -80,7 +82,10 @@ def run_fit(
             },
             settings=used.given(),
         )
-        write_result(fit, recording, used, out)
+        asked, before = prepared.questions
+        if asked:
+            fit.metadata["tests"] = asked
+        write_result(fit, recording, used, out, before)
         is_whole = is_whole and not stop_requested.is_set()
         if is_whole and checkpoint.exists():
             keep_permissions(out / folder.FINISHED, checkpoint)
@@ -93,15 +98,20 @@ def run_fit(
 
 
 def _on_stored_graph(sample: Callable[[Prepared], Fit], prepared: Prepared) -> tuple[Fit, Prepared]:
-    """Fit. A checkpoint may be of the plain lattice, with no filled pixels and no weights."""
+    """Fit. A checkpoint may have no filled pixels, no weights, and direction alone."""
     try:
         with naming_cells(prepared.recording):
             return sample(prepared), prepared
     except CheckpointError:
         settings = prepared.settings
+        changes: dict[str, Any] = {}
         is_plain = prepared.recording.filled is None and prepared.graph.weights is None
         if not is_plain and settings.fill is None and settings.weighted is None:
-            plain = prepare(replace(settings, fill=0, weighted=False))
+            changes = {"fill": 0, "weighted": False}
+        if prepared.is_widened:
+            changes["design"] = "direction"
+        if changes:
+            plain = prepare(settings.updated(changes))
             with suppress(CheckpointError):
                 return sample(plain), plain
         raise
@@ -128,6 +138,7 @@ def _add_comparison(fit: Fit, prepared: Prepared) -> bool:
             rng=options["rng"],
             **prepared.keywords,
         ).record(fit)
+        fit.metadata["choice"]["statements"] = without_verdict(fit.metadata["choice"]["statements"])
     except (InputError, KeyboardInterrupt) as error:
         statements = fit.metadata.setdefault("choice", {}).setdefault("statements", [])
         statements.append(f"The gain was not measured. {str(error) or 'It was interrupted.'}")

@@ -46,9 +46,9 @@ def _words(*words: str) -> tuple[Choice, str]:
     return Choice(words), "|".join(words)
 
 
-_reading, _trials, _design, _graph, _model, _run, _output = (
+_reading, _trials, _design, _graph, _model, _run, _tests, _output = (
     partial(_setting, group)
-    for group in ("reading", "trials", "design", "graph", "model", "sampling", "output")
+    for group in ("reading", "trials", "design", "graph", "model", "sampling", "tests", "output")
 )
 
 
@@ -142,6 +142,10 @@ class Settings:
     high_pass: float | None = _design(number, "HZ", "model drift by cosines below this frequency")
     derivative: bool | None = _design(truth, None, "allow for an early or late response to blocks")
     fir: int | None = _design(whole, "VOLUMES", "estimate the response at each lag, with no HRF")
+    by: str | None = _design(text, "HEADING",
+        "a second feature, such as spatial frequency, to cross with the first")
+    by_scale: str | None = _design(*_words("categories", "linear", "log"),
+        "of that feature; the last two give it a curve with a peak (default: categories)")
     nuisance: Names = _design(Several(text), "HEADING",
         "columns that each cell fits alone: running speed, or confounds: motion, 'cosine*'")
     confounds: Names = _design(Several(path), "TABLE", "one per run (default: fMRIPrep's)")
@@ -201,8 +205,16 @@ class Settings:
     checkpoint: bool | None = _run(truth, None, "save progress, to resume from (default: yes)")
     checkpoint_seconds: float | None = _run(number, "SECONDS", "between checkpoints")
 
+    rate: float | None = _tests(number, "Q", "the false discovery rate (default: 0.05)")
+    contrast: Names = _tests(Several(text), "SUM",
+        'find the cells where each is above 0, as in "face - house" or "animate = face + cat"')
+    threshold: float | None = _tests(number, "SIZE", "what the contrasts must exceed, if not 0")
+    before: str | None = _tests(path, "DIR",
+        "the result of another condition on the same cells, to find those that changed")
+
     compare: bool | None = _output(truth, None,
-        "measure the gain over least squares and blurring (default: with --model auto)")
+        "measure the gain over least squares and blurring on held-out trials")
+    mat: bool | None = _output(truth, None, "write fit.mat, for MATLAB")
     length_unit: str | None = _output(text, "UNIT",
         "of the positions or the spacing, such as um or mm, for scale bars and lengths")
     level: float | None = _output(number, "P", "of the intervals in cells.csv (default: 0.95)")
@@ -255,7 +267,9 @@ class Settings:
     def files(self) -> list[str]:
         """Return the names of the files to read."""
         named = [value for name, value in self.given().items() if name in PATH_NAMES]
-        return [name for value in named for name in ([value] if isinstance(value, str) else value)]
+        names = [name for value in named for name in ([value] if isinstance(value, str) else value)]
+        is_result = self.before is not None and os.path.isdir(self.before)
+        return [os.path.join(n, "fit.nc") if is_result and n == self.before else n for n in names]
 
     @property
     def are_counts(self) -> bool:
@@ -266,8 +280,8 @@ class Settings:
 
     @property
     def compares(self) -> bool:
-        """Whether to measure the fit's gain, which by default goes with choosing the model."""
-        return self.chosen_model() == "auto" if self.compare is None else self.compare
+        """Whether to measure the fit's gain on held-out trials."""
+        return bool(self.compare)
 
     def chosen_model(self) -> Model | str:
         """Return the Model that the settings state, or "auto" if they state none."""

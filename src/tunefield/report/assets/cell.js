@@ -39,11 +39,17 @@ function curveChart(at) {
     ...row.map((_, j) => row.reduce((sum, weight, i) => (i < j ? sum : sum + weight * at(factor[i][j])), 0))));
   const [low, high] = [-1, 1].map((sign) => mean.map((value, k) => value + sign * reach[k]));
 
-  const [toY, axis] = responseAxis([...low, ...high, ...own], CHART.bottom);
+  const means = report.curve.means
+    .map(([stimulus, value, error]) => [stimulus, at(value), at(error) || 0])
+    .filter(([, value]) => Number.isFinite(value));
+  const ends = means.flatMap(([, value, error]) => [value - error, value + error]);
+  const [toY, axis] = responseAxis([...low, ...high, ...own, ...ends], CHART.bottom);
   const [first, last] = [stimuli[0], stimuli.at(-1)];
-  const toX = (stimulus) => CHART.left + ((CHART.right - CHART.left) * (stimulus - first)) / (last - first);
+  const { log } = report.curve;
+  const shareOf = (x) => (log ? Math.log(x / first) / Math.log(last / first) : (x - first) / (last - first));
+  const toX = (stimulus) => CHART.left + (CHART.right - CHART.left) * shareOf(stimulus);
   const points = (values) => values.map((value, k) => `${toX(stimuli[k])},${toY(value)}`);
-  const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => first + share * (last - first));
+  const ticks = [0, 0.25, 0.5, 0.75, 1].map((share) => (log ? first * (last / first) ** share : first + share * (last - first)));
   const below = (x, drop, text) => svg("text", { x, y: CHART.bottom + drop, "text-anchor": "middle" }, text);
   return [
     ...axis,
@@ -52,23 +58,31 @@ function curveChart(at) {
     svg("polygon", { class: "band", points: [...points(low), ...points(high).reverse()].join(" ") }),
     ...(own.every(Number.isFinite) ? [svg("polyline", { class: "own", points: points(own).join(" ") })] : []),
     svg("polyline", { class: "mean", points: points(mean).join(" ") }),
+    ...means.flatMap(([stimulus, value, error]) => [
+      svg("line", { class: "means", x1: toX(stimulus), x2: toX(stimulus), y1: toY(value - error), y2: toY(value + error) }),
+      svg("circle", { class: "means", cx: toX(stimulus), cy: toY(value), r: 2 }),
+    ]),
   ];
 }
 
 function pointChart(at) {
   const { points } = report.curve;
   const bottom = CHART.bottom - 22;
-  const [toY, axis] = responseAxis(points.flatMap((point) => [point.low, point.high, point.own].map(at)), bottom);
+  const ownEnds = (point) => [-1, 1].map((side) => at(point.own) + side * ("error" in point ? at(point.error) || 0 : 0));
+  const [toY, axis] = responseAxis(points.flatMap((point) => [at(point.low), at(point.high), ...ownEnds(point)]), bottom);
   const step = (CHART.right - CHART.left) / points.length;
   const marks = points.flatMap((point, k) => {
     const x = CHART.left + step * (k + 0.4);
     const name = point.label.length > 13 ? `${point.label.slice(0, 12)}…` : point.label;
-    const own = at(point.own);
+    const [own, beside, [y1, y2]] = [at(point.own), x + Math.min(step / 4, 10), ownEnds(point).map(toY)];
     const transform = `translate(${x + 4} ${bottom + 10}) rotate(-42)`;
     return [
       svg("line", { class: "mean", x1: x, x2: x, y1: toY(at(point.low)), y2: toY(at(point.high)) }),
       svg("circle", { class: "dot", cx: x, cy: toY(at(point.value)), r: 3.5 }),
-      ...(Number.isFinite(own) ? [svg("circle", { class: "own", cx: x + Math.min(step / 4, 10), cy: toY(own), r: 2.5 })] : []),
+      ...(Number.isFinite(own) ? [
+        svg("line", { class: "means", x1: beside, x2: beside, y1, y2 }),
+        svg("circle", { class: "own", cx: beside, cy: toY(own), r: 2.5 }),
+      ] : []),
       ...(k % Math.ceil(14 / step) ? [] : [svg("text", { transform, "text-anchor": "end" }, name)]),
     ];
   });

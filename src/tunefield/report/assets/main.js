@@ -15,6 +15,7 @@ class Explorer {
     });
     byId("panels").classList.toggle("stacked", this.camera.width > 3 * this.camera.height || this.camera.line);
     byId("key").classList.toggle("points", "points" in report.curve);
+    byId("key-means").hidden = !report.curve.means?.length;
     byId("pinwheel-option").hidden = !report.pinwheels;
     byId("fade").onchange = byId("pinwheels").onchange = () => this.show(this.view);
     byId("zoom-in").onclick = () => this.zoom(2, this.chosenPlace());
