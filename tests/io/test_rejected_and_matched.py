@@ -104,7 +104,7 @@ def test_bad_frames_are_missing(tmp_path):
 
 def test_rejected_trials_are_left_out(tmp_path):
     nwb = new_nwb(TRACES)
-    nwb.add_time_intervals(nwb_intervals("flashes", [1, 2, 99], is_valid=[True, True, False]))
+    nwb.add_time_intervals(nwb_intervals("flashes", [1, 2, 99], keep=[True, True, False]))
     trials = tf.io.to_trials(tf.io.read(save_nwb(nwb, tmp_path / "a.nwb")))
     assert_allclose(trials.responses, TRACES[:, 10:30].reshape(4, 2, 10).mean(axis=2))
 

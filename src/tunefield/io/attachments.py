@@ -16,7 +16,7 @@ from tunefield.errors import InputError
 from tunefield.io.arrays import read_array, stored_variable
 from tunefield.io.formats import LOADERS, file_and_variable, kind_of
 from tunefield.io.nifti import load_nifti, require_same_space
-from tunefield.io.positions import table_positions, unnamed_first, variable_positions
+from tunefield.io.positions import split_ids, table_positions, unnamed_first, variable_positions
 from tunefield.io.recording import Recording, noted, select_cells
 from tunefield.io.surfaces import with_vertex_mask
 from tunefield.io.table import Table, squeezed
@@ -86,6 +86,11 @@ def with_positions(
         path, variable = file_and_variable(given)
         name = str(path)
         given = _stored_positions(path, variable, image_shape, decimal, [n_cells, len(is_kept)])
+    if not isinstance(given, Table):
+        given, ids, notes = split_ids(numeric_array(given, name), name)
+        recording, own = noted(recording, *notes), _numbers_in(recording.cell_ids)
+        if ids is not None and any((np.diff(n) < 0).any() for n in (ids, own) if n is not None):
+            given = _with_ids(given, ids, name)
     if isinstance(given, Table):
         recording, rows = _matched(recording, given, is_kept)
         if len(rows) in (n_cells, len(is_kept)):
@@ -141,8 +146,12 @@ def _with_stored_ids(positions: Any, path: Path) -> Any:
     ids = as_vector(load(path).get("cell_ids")) if load else None
     if ids is None or len(ids) != len(positions) or positions.shape[1] > 3:
         return positions
+    return _with_ids(split_ids(positions, str(path))[0], ids, str(path))
+
+
+def _with_ids(positions: Any, ids: Any, origin: str) -> Table:
     columns = dict(zip("xyz", positions.T[::-1], strict=False))
-    return Table.from_columns({"cell_id": ids, **columns}, str(path))
+    return Table.from_columns({"cell_id": ids, **columns}, origin)
 
 
 def _matched(

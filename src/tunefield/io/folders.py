@@ -19,7 +19,8 @@ _COUNTS = {
         "session": "session ses day",
         "channel": "c ch chan channel w wavelength cam camera pmt",
         "position": "p pos position s xy tile site fov field loc location scene well roi region "
-        "area stage series",
+        "area stage series fld",
+        "well": "row col column plate dish coverslip",
         "plane": "z plane slice depth layer",
         "echo": "e echo",
         "subject": "m sub subject mouse animal fish rat",
@@ -29,6 +30,10 @@ _COUNTS = {
     for word in words.split()
 }
 _SETTING = re.compile(r"\d+(?:(nm|[uµμ]m|hz|mw|x)(?![a-z0-9]))?")  # a number, and any unit after it
+# A plate's well: A1, WellB02, or r02c03. Past row H, a lone letter more often counts images.
+_WELL = re.compile(
+    r"(?:(?<![a-z])|(?<=well))(?:[a-h]|[i-p](?=\d+\D+\d)|r(?=\d\dc\d))(?:0?[1-9]|1\d|2[0-4])(?!\d)"
+)
 # How writers number the files after an unnumbered first: _1, _X2, @0001, (2), -file002.
 _LATER_PART = r"(?:[_@. -]+(?:x|part|file|pt)?[_-]?|part|file)?\(?(\d+)\)?"
 _LEAST_WAVELENGTH, _LEAST_TIMESTAMP = 300, 10_000
@@ -124,8 +129,13 @@ def arrange(
             f"{files[0].parent} holds files that are not parts of one recording, such as "
             f"{listing(kinds)}. {_CURE}"
         )
+    wells = [_WELL.findall(stem) for stem in stems.values()]
     if len(shapes) > 1:
-        return Arrangement(files, [()] * len(files), None, [])
+        names = listing(dict.fromkeys(own[0].upper() for own in wells if own))
+        text = f"The files seem to be of the wells {names}. They were joined in time, as listed."
+        are_wells = all(wells) and len({own[0] for own in wells}) > 1
+        mixed: list[str] = [doubt(text, "mixed-files")] if are_wells else []
+        return Arrangement(files, [()] * len(files), None, mixed)
 
     numbers = {file: tuple(map(int, re.findall(r"\d+", stem))) for file, stem in stems.items()}
     words = re.findall(r"([^\W\d_]*)[_ -]?\d+", stems[files[0]])
@@ -133,6 +143,9 @@ def arrange(
         f"a setting in {unit}" if unit else _COUNTS.get(word, "part")
         for word, unit in zip(words, _SETTING.findall(stems[files[0]]), strict=True)
     ]
+    for k in set.intersection(*map(_well_numbers, stems.values())):
+        if meanings[k] == "part" and not (are_frames and words[k] == "f"):
+            meanings[k] = "well"
     notes: list[str] = []
     chosen = None
     for k in (k for k, meaning in enumerate(meanings) if meaning == "channel"):
@@ -174,6 +187,11 @@ def arrange(
         notes += _gaps([(file, numbers[file]) for file in in_order], varying[-1], in_folder)
     runs = [tuple(numbers[file][k] for k in varying if meanings[k] == "run") for file in ordered]
     return Arrangement(ordered, runs, chosen, notes)
+
+
+def _well_numbers(stem: str) -> set[int]:
+    """Return which of a name's numbers could be a well's."""
+    return {len(re.findall(r"\d+", stem[: well.start()])) for well in _WELL.finditer(stem)}
 
 
 def _stem(file: Path) -> str:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from tunefield._util.files import optional_library, reading
 from tunefield.io.hdf5 import as_text, dataset_array, open_hdf5
-from tunefield.io.trees import Tree, require_shallow, too_deep
+from tunefield.io.trees import CellArray, Tree, require_shallow, too_deep
 
 _NUMERIC = (
     "double",
@@ -66,7 +66,7 @@ def _from_v5(node: Any) -> Any:
         items = [{n: _from_v5(item[n]) for n in node.dtype.names} for item in node.ravel("F")]
         return items[0] if len(items) == 1 else items
     if node.dtype.kind == "O":
-        return [_from_v5(item) for item in node.ravel("F")]
+        return CellArray(map(_from_v5, node.ravel("F")), len(np.atleast_1d(node)))
     if node.dtype.kind in "UT":
         texts = node.ravel("F").tolist()
         return texts if len(texts) > 1 else "".join(texts)
@@ -96,7 +96,8 @@ def _from_hdf5(node: Any) -> Any:
     if node.attrs.get("MATLAB_empty", 0):
         return "" if kind == "char" else np.empty((0, 0))
     if h5py.check_ref_dtype(node.dtype):
-        return [_from_hdf5(node.file[reference]) for reference in node[()].ravel()]
+        items = [_from_hdf5(node.file[reference]) for reference in node[()].ravel()]
+        return CellArray(items, node.shape[-1] if node.shape else 1)
     if kind == "char":
         rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in node[()].T]
         return rows[0] if len(rows) == 1 else rows

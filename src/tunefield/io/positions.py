@@ -9,10 +9,12 @@ from scipy import sparse
 from tunefield._util.arrays import Floats
 from tunefield._util.text import listing
 from tunefield.errors import InputError
+from tunefield.io.recording import doubt
 from tunefield.io.table import Table, split_heading
 from tunefield.io.trees import is_numeric
 
 _FOOTPRINTS_AT_ONCE = 32
+_FEWEST_IDS = 4  # fewer cells may well lie in a plane each
 
 
 def coordinate_columns(table: Table) -> list[str]:
@@ -32,6 +34,27 @@ def table_positions(table: Table) -> Floats | None:
     if len({split_heading(name)[1] for name in names} - {None}) > 1:
         raise InputError(f"{table.origin} gives {listing(names)} in different units. Use one.")
     return np.column_stack([table.numbers(n, missing=False) for n in names]) if names else None
+
+
+def split_ids(positions: Any, name: str) -> tuple[Any, Any, list[str]]:
+    """Return an array's coordinates, any column beside them that numbers its rows, and notes."""
+    if positions.ndim != 2 or positions.shape[1] not in (3, 4) or len(positions) < _FEWEST_IDS:
+        return positions, None, []
+    steps = np.sort(positions, axis=0) - np.arange(len(positions))[:, None]
+    found = np.flatnonzero((steps == 0).all(axis=0) | (steps == 1).all(axis=0))
+    if not len(found) or np.count_nonzero(np.ptp(positions, axis=0)) < 2:  # or cells on a line
+        return positions, None, []
+    text = f"In {name}, column {listing(found + 1)} of {positions.shape[1]} numbers the rows"
+    cure = "give a table with the headings x, y and any of z and cell"
+    if len(found) > 1:
+        text += f". All were taken for coordinates. If one holds ids, {cure}."
+        return positions, None, [doubt(text, "assumed-ids")]
+    text += (
+        ", so it was taken for the cells' ids, and the others for ((z,) y, x). To say otherwise, "
+        f"{cure}."
+    )
+    ids = positions[:, found[0]].astype(np.int64)
+    return np.delete(positions, found[0], axis=1), ids, [doubt(text, "assumed-ids")]
 
 
 def centroid(coordinates: Sequence[Any], weights: Any = None) -> Floats:

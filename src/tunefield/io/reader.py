@@ -27,9 +27,10 @@ from tunefield.io.nwb import read_nwb
 from tunefield.io.positions import struct_positions
 from tunefield.io.recording import Recording, at_rate, noted
 from tunefield.io.runs import in_runs, on_one_clock
-from tunefield.io.suite2p import find_planes, is_fall, read_suite2p, suite2p_files
+from tunefield.io.suite2p import find_planes, is_fall, read_suite2p, suite2p_files, unused_iscell
 from tunefield.io.surface_runs import one_per_run, read_cifti, read_gifti, twin_of
 from tunefield.io.surfaces import default_surfaces, with_surface
+from tunefield.io.table_files import read_rows
 from tunefield.io.tabular import read_tabular
 from tunefield.io.tiff import read_tiff, tiff_files
 from tunefield.io.trees import Tree
@@ -186,6 +187,8 @@ def read(
         positions = _props_file(paths[0])
     if positions is not None:
         recording = with_positions(recording, positions, image_shape, decimal, all_cells)
+    if reader is read_numpy and not all_cells and recording.rejected is None:
+        recording = noted(recording, *unused_iscell(paths[0], recording.shape[0]))
     if spacing is not None:
         recording = with_spacing(recording, spacing)
     if frame_rate is not None and "frame_rate" not in accepted:
@@ -309,6 +312,8 @@ def _reader(paths: list[Path], variable: str | None) -> tuple[Callable[..., Reco
         with open_hdf5(path) as file:
             return (read_caiman if "estimates/A" in file else _read_hdf5), path
     if kind is None:
+        if path.suffix.lower() == ".log":
+            read_rows(path)  # refuses PsychoPy's, and says what to give
         raise InputError(f"{path} is of no known format. These are read: {', '.join(KINDS)}.")
     readers: dict[str, Any] = {"numpy": read_numpy, "nwb": read_nwb, "table": read_tabular}
     return readers[kind], path

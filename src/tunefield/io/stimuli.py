@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +16,12 @@ from tunefield.io.formats import LOADERS, PathLike, file_and_variable, kind_of
 from tunefield.io.hdf5 import is_nwb
 from tunefield.io.matlab import load_matlab
 from tunefield.io.nwb_tables import read_nwb_table
+from tunefield.io.recording import doubt
 from tunefield.io.runs import join_runs
 from tunefield.io.table import SECONDS, Table, split_heading
 from tunefield.io.table_files import read_table
 from tunefield.io.variable_tables import tree_table
-from tunefield.io.verdicts import table_verdicts
+from tunefield.io.verdicts import could_be_behaviour, read_verdicts, table_verdicts
 
 Stimuli = PathLike | Sequence[PathLike] | Mapping[str, Any]
 _ENDINGS = {"started": "stopped", "start": "stop|end", "onset": "offset", "on": "off"}
@@ -87,10 +89,29 @@ def rows_with_onsets(table: Table) -> tuple[Table, list[str]]:
 
 
 def rejected_rows(table: Table) -> tuple[Any, str]:
-    """Return which trials the table's own flags reject, and a few words that say so."""
-    against = {name: kept for name, kept in table_verdicts(table).items() if not kept.all()}
+    """Return which trials the table's own flags plainly reject, and a few words that say so."""
+    verdicts = table_verdicts(
+        replace(table, claimed=(*table.claimed, *filter(could_be_behaviour, table)))
+    )
+    against = {name: kept for name, kept in verdicts.items() if not kept.all()}
     kept = np.all([np.ones(table.n_rows, bool), *against.values()], axis=0)
     return ~kept, f"rejected by {listing(map(repr, against))}"
+
+
+def unheeded_flags(table: Table, said: Sequence[str] = ()) -> list[str]:
+    """Warn of trials kept against a flag that could describe the task, unless that was said."""
+    notes: list[str] = []
+    for name in (n for n in table if could_be_behaviour(n) and n not in table.claimed):
+        with suppress(InputError):  # a third word, such as neutral, shows that it is no flag
+            kept = read_verdicts({name: table.columns[name]}).get(name, np.ones(0, bool))
+            text = (
+                f"Kept the {counted((~kept).sum(), 'trial')} that {name!r} in {table.origin} "
+                "would reject, as it could describe the task. To leave them out, mark them in a "
+                "column headed exclude. If they belong, give it a heading such as cue or choice."
+            )
+            if not kept.all() and text not in said:
+                notes.append(doubt(text, "unused-flags"))
+    return notes
 
 
 def without_rows(table: Table, dropped: Any, why: str) -> tuple[Table, list[str]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,14 @@ from tunefield.io._movie import float_type
 from tunefield.io._pickles import load_npy
 from tunefield.io.matlab import load_matlab
 from tunefield.io.positions import centroid
-from tunefield.io.recording import Recording, disagreement, frame_times, noted, subtract_neuropil
+from tunefield.io.recording import (
+    Recording,
+    disagreement,
+    doubt,
+    frame_times,
+    noted,
+    subtract_neuropil,
+)
 from tunefield.io.runs import run_edges, run_labels
 from tunefield.io.verdicts import first_column, keep_accepted
 
@@ -55,6 +63,23 @@ def suite2p_files(path: Path) -> list[Path]:
     files += [place / "Fall.mat" for place in places if not (place / "F.npy").exists()]
     files += [other / "iscell.npy" for other in _views(places[0])]
     return [file for file in dict.fromkeys(files) if file.is_file()]
+
+
+def unused_iscell(path: Path, n_rois: int) -> list[str]:
+    """Warn if a lone array has a row for each ROI of an iscell.npy that rejects some."""
+    prefix = re.sub(r"(F|Fneu|spks)(_chan2)?\.npy$", "", path.name)  # as in mouse1_spks.npy
+    for file in (path.with_name(f"{prefix}iscell.npy"), path.with_name("iscell.npy")):
+        with suppress(InputError, OSError):  # it may be absent, or another recording's
+            if n_rejected := int((~_accepted(load_npy(file), n_rois, file)).sum()):
+                signal = ", with `signal` set to spikes" if "spks" in path.name else ""
+                whole = "" if path.with_name("stat.npy").exists() else ", as suite2p saved it"
+                text = (
+                    f"{path} was read as a plain array, with the {counted(n_rejected, 'ROI')} "
+                    f"that {file.name} rejects. To leave them out, give the folder "
+                    f"{path.absolute().parent}{whole}{signal}. To keep them, set `all_cells`."
+                )
+                return [doubt(text, "unused-flags")]
+    return []
 
 
 def _views(place: Path) -> list[Path]:

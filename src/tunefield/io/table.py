@@ -313,3 +313,11 @@ def as_ids(labels: NDArray[np.str_]) -> NDArray[Any]:
 
 def _as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(int(cell)) if cell.is_integer() else repr(cell)
+
+
+def occurrence(codes: NDArray[Any]) -> NDArray[np.int64]:
+    """Return, for each entry, how many equal ones came before it."""
+    order = np.argsort(codes, kind="stable")
+    earlier = np.empty(len(codes), np.int64)
+    earlier[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return earlier

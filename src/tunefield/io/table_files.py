@@ -22,6 +22,7 @@ from tunefield.io.table import Cell, Table, as_cell, role_of, split_heading, squ
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 _SAMPLE_ROWS = 200
 _MOST_EMPTY_COLUMNS = 100
+_PSYCHOPY_LOG = re.compile(r"(?m)^\d+\.\d{4} \t(EXP|DATA|INFO|WARNING|ERROR|DEBUG) \t")
 _SMALLER = "Save the responses as .npy or .npz."
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -139,6 +140,12 @@ def _delimiter(text: str) -> str:
 
 
 def _text_rows(text: str, path: Path) -> tuple[list[Row], str]:
+    if _PSYCHOPY_LOG.search(text, 0, 10_000):
+        raise InputError(
+            f"{path} is PsychoPy's log of every event, which does not say which events are the "
+            f"stimuli's onsets. Give the .csv that it saved with it, usually {path.stem}.csv, as "
+            "`stimuli`, and set `onset` to a column such as grating.started."
+        )
     if declared := re.match(r'"?sep=(.)"?[,;]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     else:

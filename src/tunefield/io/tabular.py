@@ -15,6 +15,7 @@ from tunefield._util.text import listing, natural_order
 from tunefield.errors import InputError
 from tunefield.io._numbers import is_number
 from tunefield.io.axes import parse_axes
+from tunefield.io.fiji import MEASUREMENTS, SIGNALS, long_multi_measure
 from tunefield.io.positions import coordinate_columns, table_positions, unnamed_first
 from tunefield.io.recording import Recording, noted
 from tunefield.io.table import (
@@ -23,20 +24,17 @@ from tunefield.io.table import (
     Cell,
     Table,
     as_ids,
+    occurrence,
     role_of,
     spelling_key,
     split_heading,
 )
 from tunefield.io.table_files import read_table
-from tunefield.io.verdicts import keep_accepted, read_verdicts, table_verdicts
+from tunefield.io.verdicts import could_be_behaviour, keep_accepted, read_verdicts, table_verdicts
 
 _TRIAL_ROLES = ("trial", "time", "frame", "onset", "offset", "duration", "group", *STIMULUS_ROLES)
 # Fiji's Multi Measure heads each column with a measurement and the ROI's number or (name).
-_MEASUREMENT = re.compile(
-    r"(?i)(Mean|Median|RawIntDen|IntDen|Area|%Area|StdDev|Mode|Min|Max|XM?|YM?|B[XY]|Width|Height"
-    r"|Perim\.|Major|Minor|Angle|Circ\.|AR|Round|Solidity|Skew|Kurt|MinFeret|Feret(?:X|Y|Angle)?"
-    r"|Slice|Frame|Ch|Length|M(?:in|ax)Thr)(\d+|\(.+\))"
-)
+_MEASUREMENT = re.compile(rf"(?i)({MEASUREMENTS})(\d+|\(.+\))")
 
 Judged = tuple[Recording, dict[str, NDArray[np.bool_]]]  # with the verdicts on its cells
 
@@ -63,6 +61,8 @@ def _by_layout(
     cell, order = table.find("cell"), axes and parse_axes(axes)
     if order and (len(order) != 2 or "cells" not in order):
         raise InputError("For a table, `axes` is 'cells,trials' or 'trials,cells'.")
+    if not order and (traces := long_multi_measure(table, variable)):
+        return _with_trials(*traces, list(traces[1])), {}
     is_by_cell = (
         order[0] == "cells" if order else bool(cell or {"x", "y"} & {*map(str.lower, table)})
     )
@@ -94,7 +94,7 @@ def _multi_measure(table: Table, variable: str | None) -> Recording | None:
             measured.setdefault(match[1].casefold(), {})[match[2]] = name
         elif name != unnamed_first(table):
             described.append(name)
-    signals = [name for name in ("mean", "median", "rawintden", "intden") if name in measured]
+    signals = [name for name in SIGNALS if name in measured]
     if not signals or len({frozenset(rois) for rois in measured.values()}) > 1:
         return None
     table.require_single(table)
@@ -247,10 +247,10 @@ def _long(table: Table, cell: str | None, response: str) -> Judged:
     else:
         key = [n for n in others if n in of_trial or not _is_constant_within(others[n], cells)]
         stimulus = table.codes(*key) if key else np.zeros(table.n_rows, np.int64)
-        pairs = np.array([_occurrence(cells * (stimulus.max() + 1) + stimulus), stimulus])
+        pairs = np.array([occurrence(cells * (stimulus.max() + 1) + stimulus), stimulus])
         trials = np.unique(pairs, axis=1, return_inverse=True)[1].ravel()
     n_cells, n_trials = len(first_rows), int(trials.max()) + 1
-    if (repeated := _occurrence(cells * n_trials + trials) > 0).any():
+    if (repeated := occurrence(cells * n_trials + trials) > 0).any():
         row = int(np.argmax(repeated))
         raise InputError(
             f"{table.place(row)}: cell {names[row]} already has a response for this "
@@ -262,8 +262,11 @@ def _long(table: Table, cell: str | None, response: str) -> Judged:
     responses[cells, trials] = table.numbers(response)
     is_observed = ~np.isnan(responses)
     of_cells = {n: kept for n, kept in verdicts.items() if _is_constant_within(kept, cells)}
+    for name in filter(could_be_behaviour, verdicts):
+        if name not in of_cells and _is_constant_within(verdicts[name], trials):
+            others[name] = table.codes(name)  # it describes the trials, as in a table of stimuli
     notes = []
-    for name in verdicts.keys() - of_cells.keys():
+    for name in verdicts.keys() - of_cells.keys() - others.keys():
         rejected = ~verdicts[name]
         responses[cells[rejected], trials[rejected]] = np.nan
         notes.append(f"Left out {rejected.sum():,} responses rejected by {name!r}, as missing.")
@@ -311,11 +314,3 @@ def _refuse_split_cells(table: Table, ids: Any, first_rows: Any, observed: Any) 
                 f"{table.place(first_rows[cell])}: cell {name!r} is also spelled "
                 f"{str(ids[other])!r}. Spell it one way."
             )
-
-
-def _occurrence(codes: NDArray[Any]) -> NDArray[np.int64]:
-    """Return, for each entry, how many equal ones came before it."""
-    order = np.argsort(codes, kind="stable")
-    earlier = np.empty(len(codes), np.int64)
-    earlier[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return earlier

@@ -1,7 +1,7 @@
 """The variables of an .npz, MATLAB or plain HDF5 file, as a tree."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,14 @@ from tunefield.errors import InputError
 # A tree is a dict of variables, each an array, a sparse matrix, text, a list or a tree.
 Tree = dict[str, Any]
 MOST_LEVELS = 50
+
+
+class CellArray(list[Any]):
+    """MATLAB's cell array: its items in linear order, and how many rows they fill."""
+
+    def __init__(self, items: Iterable[Any], n_rows: int) -> None:
+        super().__init__(items)
+        self.n_rows = max(n_rows, 1)
 
 
 def require_shallow(tree: Any, path: Path) -> None:

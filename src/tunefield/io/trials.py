@@ -94,7 +94,7 @@ def to_trials(
         table, outside = tables.rows_in_loops(table)
         table, unplaced = tables.rows_with_onsets(table)
         table, rejected = tables.without_rows(table, *tables.rejected_rows(table))
-        recording = noted(recording, *outside, *unplaced, *rejected)
+        recording = noted(recording, *outside, *unplaced, *rejected, *tables.unheeded_flags(table))
     clock = Clock(recording, table, onset_unit, first_frame, window_unit)
     recording = clock.recording
     if window is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.table import STIMULUS_ROLES, Table, role_of
-from tunefield.io.trees import Tree, contents, is_numeric, look_up
+from tunefield.io.trees import CellArray, Tree, contents, is_numeric, leaves, look_up
 
 _TELLING_ROLES = (*STIMULUS_ROLES, "onset", "cell", "x")
 
@@ -28,6 +28,13 @@ def tree_table(tree: Tree, name: str | None, path: Path) -> Table:
         )
     ((name, columns),) = found.items()
     if not columns:
+        named = {name: look_up(tree, name, path)} if name else dict(leaves(tree))
+        if grids := [n for n, node in named.items() if _is_grid(node)]:
+            raise InputError(
+                f"The cell array {listing(grids)} in {path} is not plainly a table. Its first row "
+                "must hold a different heading for each column, such as onset and orientation, "
+                "and each cell below it one number or name."
+            )
         raise InputError(
             f"{path} holds {contents(tree)}. Name a table, a struct of vectors, a struct array or "
             f"a matrix, as in {path.name}:variable."
@@ -54,6 +61,8 @@ def as_columns(node: Any) -> dict[str, Any]:
     """Return the columns of one length in a variable. There are none if it is no table."""
     if isinstance(node, list) and node and all(isinstance(row, dict) for row in node):
         node = {name: [row.get(name) for row in node] for name in node[0]}
+    elif isinstance(node, CellArray):
+        return _headed_columns(node)
     elif isinstance(node, np.ndarray) and node.dtype.names:
         node = {name: node[name] for name in node.dtype.names}
     elif is_numeric(node) and len(node.shape) in (1, 2):
@@ -73,8 +82,36 @@ def as_columns(node: Any) -> dict[str, Any]:
     return {name: vector for name, vector in vectors.items() if len(vector) == length}
 
 
+def _is_grid(node: Any) -> bool:
+    return isinstance(node, CellArray) and 1 < node.n_rows < len(node)
+
+
+def _headed_columns(cells: CellArray) -> dict[str, Any]:
+    """Return a cell array's columns, if its first row, or else its first column, is headings."""
+    n_rows = cells.n_rows
+    down = [cells[k : k + n_rows] for k in range(0, len(cells), n_rows)]
+    for lines in (down, [cells[k::n_rows] for k in range(n_rows)]):
+        if not lines or not all(line and isinstance(line[0], str) and line[0] for line in lines):
+            continue
+        # Below a heading is a cell for each value, or one cell with them all.
+        found = {name: as_vector(rest[0] if len(rest) == 1 else rest) for name, *rest in lines}
+        if len(found) < len(lines) or any(values is None for values in found.values()):
+            continue
+        # Names that only begin their columns, as face does, are no headings.
+        is_known = any(role_of(n) in _TELLING_ROLES and n not in list(v) for n, v in found.items())
+        tops_numbers = any(not any(isinstance(x, str) for x in v) for v in found.values())
+        is_headed = (is_known and (len(lines) > 1 or tops_numbers)) or (
+            tops_numbers and lines is down
+        )
+        if is_headed and len(set(map(len, found.values()))) == 1:
+            return found
+    return {}
+
+
 def as_vector(node: Any) -> Any:
     """Return a variable's values if it is a row or column of several numbers or names."""
+    if _is_grid(node) and len(set(map(type, node))) > 1:
+        return None  # names and numbers in rows and columns are a table
     if isinstance(node, list):
         is_plain = all(
             item is None or isinstance(item, str | int | float) or _is_scalar(item) for item in node

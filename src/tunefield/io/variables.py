@@ -11,9 +11,10 @@ from tunefield._util.arrays import numeric_array
 from tunefield._util.text import listing
 from tunefield.errors import InputError
 from tunefield.io.axes import order_cells
+from tunefield.io.positions import split_ids
 from tunefield.io.recording import PER_COLUMN, Recording, noted
 from tunefield.io.table import STIMULUS_ROLES, Table, role_of
-from tunefield.io.trees import Tree, contents, is_numeric, leaves, look_up
+from tunefield.io.trees import CellArray, Tree, contents, is_numeric, leaves, look_up
 from tunefield.io.variable_tables import as_vector, tables_in
 from tunefield.io.verdicts import (
     first_column,
@@ -25,6 +26,10 @@ from tunefield.io.verdicts import (
 
 _RESPONSE_NAMES = ("responses", "f_df", "f_dff", "c_df", "dff", "traces", "temporal_weights")
 _COMPANIONS = (*PER_COLUMN, "positions", "mask", "cell_ids")
+_AS_TABLE = (
+    "Responses are not read from a cell array with headings: save it as a .csv with writecell, "
+    "or its numbers alone with cell2mat."
+)
 
 
 def _could_be_responses(node: Any) -> bool:
@@ -43,9 +48,10 @@ def _response_name(tree: Tree, path: Path) -> str:
     ]
     names = [name for name in names if name.split(".")[-1].lower() in _RESPONSE_NAMES] or names
     if len(names) != 1:
+        has_cells = any(isinstance(node, CellArray) for _, node in leaves(tree))
         raise InputError(
             f"{path} does not say which variable holds the responses. Set `variable` to one of: "
-            f"{contents(tree)}."
+            f"{contents(tree)}." + (f" {_AS_TABLE}" if has_cells and not names else "")
         )
     return names[0]
 
@@ -58,6 +64,8 @@ def read_tree(
     node = look_up(tree, name, path)
     if axes is None and variable is None and name.endswith("temporal_weights"):  # EXTRACT's
         axes = "frames,cells"
+    if isinstance(node, CellArray) and any(isinstance(item, str) for item in node):
+        raise InputError(f"{name} in {path} is a cell array with text. {_AS_TABLE}")
     if sparse.issparse(node):
         node = node.toarray()
     if isinstance(node, list) and _could_be_responses(node):
@@ -185,6 +193,16 @@ def _with_companions(recording: Recording, tree: Tree, path: Path) -> Recording:
             raise InputError(
                 f"{path}: the responses are read as {n_cells} cells by {n_columns} trials, but "
                 f"{name} has {count} {'cells' if per_cell else 'trials'}. {hint}"
+            )
+    if "positions" in found:
+        found["positions"], ids, notes = split_ids(found["positions"], f"positions in {path}")
+        recording = noted(recording, *notes)
+        own = found.get("cell_ids", np.arange(n_cells))
+        own = own if own.dtype.kind in "iu" else np.arange(n_cells)
+        if ids is not None and not np.array_equal(np.argsort(ids), np.argsort(own)):
+            raise InputError(
+                f"positions in {path} has a column of ids in another order than the responses'. "
+                "Sort its rows as the responses are, and remove that column."
             )
     if "mask" in found:
         found.setdefault("cell_ids", np.flatnonzero(found["mask"]))

@@ -1,5 +1,6 @@
 """What a file marks as rejected, among its cells or its trials."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,6 +34,12 @@ _STATUSES = {"accepted": True, "undecided": True, "rejected": False}
 def is_verdict(name: str) -> bool:
     """Return whether a heading is one under which files accept or reject their rows."""
     return squeezed(name) in _KEEPS
+
+
+def could_be_behaviour(name: str) -> bool:
+    """Return whether a flag on trials could tell of the task: a valid cue, an accepted offer."""
+    pattern = r"(is)?((valid|invalid|accepted|status)(trials?)?|rejected)"
+    return re.fullmatch(pattern, squeezed(name)) is not None
 
 
 def read_verdicts(columns: Mapping[str, Any]) -> dict[str, NDArray[np.bool_]]:

@@ -11,7 +11,7 @@ from tunefield._util.text import listing
 from tunefield.designs import Design
 from tunefield.errors import InputError
 from tunefield.io.recording import Recording, doubt, noted
-from tunefield.io.stimuli import rejected_rows, rows_with_onsets, without_rows
+from tunefield.io.stimuli import rejected_rows, rows_with_onsets, unheeded_flags, without_rows
 from tunefield.io.table import Table
 from tunefield.io.trials import Clock
 from tunefield.workflow.designing import (
@@ -72,7 +72,7 @@ def _usable_events(table: Table, settings: Settings) -> tuple[Table, str, list[s
     """Return the events that can be modelled, the heading of their kinds, and notes on the rest."""
     table, notes = rows_with_onsets(table)
     table, rejected = without_rows(table, *rejected_rows(table))
-    notes += rejected
+    notes += rejected + unheeded_flags(table)
     name = table.find("category", "condition")
     if settings.column:
         name = stimulus_columns("blocks", table, settings)[0]

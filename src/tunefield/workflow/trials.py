@@ -50,6 +50,7 @@ def _without_rejected(recording: Recording) -> Recording:
         return recording
     rejected, why = tables.rejected_rows(recording.stimuli)
     notes = tables.without_rows(recording.stimuli, rejected, why)[1]
+    notes += tables.unheeded_flags(recording.stimuli.take(~rejected), recording.notes)
     return noted(select_columns(recording, ~rejected), *notes)
 
 
