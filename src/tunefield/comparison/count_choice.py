@@ -21,6 +21,7 @@ from tunefield.model import Model
 
 POISSON = Model(likelihood="poisson", calibrated=True)
 _LEAST_CELLS = 8
+_PRICE = 0.003  # the share of the error of least squares that a change must gain
 _WORK_PER_CELL = 40  # of an effort's pilot cells
 _MOST_CURVED = 2500  # coefficients in all. Second differences need a factor in each iteration.
 
@@ -68,4 +69,4 @@ def _smoothed(scorer: Scorer, sampled: Model, rungs: int) -> Model:
 
 def _gains(scorer: Scorer, model: Model, other: Model, standard_errors: float) -> bool:
     gain, error = scorer.score(model).gain_over(scorer.score(other))
-    return gain > standard_errors * error
+    return gain > max(standard_errors * error, _PRICE * scorer.avoidable_error())

@@ -24,7 +24,10 @@ def flat_rates(counts: Floats, exposure: Floats) -> Floats:
 
 
 def tune_histogram(arena: Arena, counts: Floats, exposure: Floats) -> tuple[float, float]:
-    """Return the width of least held-out squared error, and the best held-out gain of any width."""
+    """Return the width of least held-out squared error, and the best held-out gain of any width.
+
+    An endless width gives the flat map, whose gain is 0.
+    """
     flat, seconds = flat_rates(counts, exposure), exposure.sum(axis=1)
     prior = _PRIOR_TIME * seconds[seconds > 0].mean()
     training = np.stack([each.sum(axis=1, keepdims=True) - each for each in (counts, exposure)], 1)
@@ -41,4 +44,4 @@ def tune_histogram(arena: Arena, counts: Floats, exposure: Floats) -> tuple[floa
         width *= _WIDTH_RATIO
         if len(errors) > _PATIENCE + max(np.argmin(errors), np.argmax(gains)):
             break
-    return widths[1 + np.argmin(errors)], max(gains)
+    return widths[1 + np.argmin(errors)], max(*gains, 0)

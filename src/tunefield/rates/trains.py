@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats, finite_array
 from tunefield._util.intervals import check_intervals
+from tunefield._util.text import listing
 from tunefield.errors import Caution, InputError
 from tunefield.rates.tracking import Tracking
 
@@ -95,8 +96,20 @@ def check_clocks(trains: Trains, tracking: Tracking) -> None:
         raise InputError(f"{spans} s, so the clocks do not overlap. Put both on one, in seconds.")
 
 
+def _misses(times: Floats, tracking: Tracking) -> bool:
+    inside = np.diff(np.searchsorted(times, tracking.span))[0]
+    return len(times) >= _ENOUGH_SPIKES and inside < len(times) / 200
+
+
 def uncovered_tracking(trains: Trains, tracking: Tracking) -> Iterator[Caution]:
-    """Warn if much of the tracking lies before the first of all spikes, or after the last."""
+    """Warn of units that miss the tracking, and if much of it lies outside all the spikes."""
+    if rows := [row for row, times in enumerate(trains.times) if _misses(times, tracking)]:
+        yield Caution(
+            "These units fire almost only before or after the tracking, so their maps are nearly 0: "
+            f"{listing(trains.ids[rows])}. Check that they are in seconds, on the same clock.",
+            "clocks-differ",
+            rows,
+        )
     fired = [times for times in trains.times if len(times)]
     if sum(map(len, fired)) < _ENOUGH_SPIKES or all(each is not None for each in trains.observed):
         return

@@ -97,6 +97,7 @@ def fit_unit(
         scale * relative_rate(draw_maps(loose, undersmoothed, factor, effort.draws, rng)),
     )
     peaks = draws.peak(np.flatnonzero(seconds))[1]
+    information = fields.spatial_information(draws.rates, seconds)
     wavenumber = np.exp(mixture.average([np.log(each.spectrum.wavenumber) for each in members]))
     return UnitMap(
         rate=rate,
@@ -111,7 +112,7 @@ def fit_unit(
             "dispersion": dispersion,
             "wavelength": 2 * math.pi * arena.bin_size / float(wavenumber),
         },
-        draws=np.array([peaks[1:], fields.spatial_information(draws.rates, seconds)]),
+        draws=np.array([peaks[1:], information if spikes.any() else math.nan * information]),
         fields=fields.find_fields(arena, draws, seconds),
         is_settled=mixture.is_settled,
     )
