@@ -22,13 +22,15 @@ import tunefield as tf
 example = SimpleNamespace(
     **runpy.run_path(str(Path(__file__).parents[1] / "examples/place_field.py"))
 )
-CASES = {  # bin size, background, mean burst, sd of the gain
-    "Poisson": (2.5, 0.2, 1, 0),
-    "bursts": (2.5, 0.2, 2, 0),
-    "bursts, varying gain": (2.5, 0.2, 2, 0.5),
-    "the same, 2 cm bins": (2, 0.2, 2, 0.5),
-    "the same, 5 cm bins": (5, 0.2, 2, 0.5),
-    "the same, background 0.01 Hz": (2.5, 0.01, 2, 0.5),
+USUAL = {"size": 2.5, "background": 0.2, "burst": 2, "gain_sd": 0.5, "sd": 10, "minutes": 15}
+CASES = {
+    "Poisson": {"burst": 1, "gain_sd": 0},
+    "bursts": {"gain_sd": 0},
+    "bursts, varying gain": {},
+    "the same, 2 cm bins": {"size": 2},
+    "the same, 5 cm bins": {"size": 5},
+    "the same, fields half as wide": {"sd": 5},
+    "the same, 6 minutes": {"minutes": 6},
 }
 
 
@@ -38,17 +40,18 @@ def row(*cells):
 
 def place_fields(given):
     row("spikes", "RMSE / histogram's", "wins", "cover all bins", "cover above a fifth of the peak")
-    for name, (size, background, burst, gain_sd) in CASES.items():
+    for name, changes in CASES.items():
+        size, background, burst, gain_sd, sd, minutes = (USUAL | changes).values()
         scores = []
         for rng in map(np.random.default_rng, range(given.seeds)):
-            times, positions = example.forage(rng)
-            rates = example.true_rate(*positions.T, background)
+            times, positions = example.forage(rng, minutes)
+            rates = example.true_rate(*positions.T, background, sd)
             spikes = example.fire(rng, times, rates, burst, gain_sd)
             maps = tf.rate_maps(
                 [spikes], times, positions, bin_size=size, effort=given.effort, rng=0
             )
             truth, (low, high) = (
-                example.true_rate(*example.centres(maps), background),
+                example.true_rate(*example.centres(maps), background, sd),
                 maps.interval(),
             )
             histogram = example.best_histogram(maps, spikes, times, positions, truth)

@@ -41,10 +41,10 @@ def crosses_wall(x, other_x, y):
     return (y < WALL_END) & ((x < WALL_X) != (other_x < WALL_X))
 
 
-def true_rate(x, y, background=0.2):
+def true_rate(x, y, background=0.2, sd=10):
     """Return the rate in Hz: one field that the wall cuts off, and one in the open."""
-    walled = np.exp(-((x - 45) ** 2 + (y - 30) ** 2) / 200) * (x < WALL_X)
-    return background + 14 * walled + 7 * np.exp(-((x - 78) ** 2 + (y - 78) ** 2) / 150)
+    walled = np.exp(-((x - 45) ** 2 + (y - 30) ** 2) / (2 * sd**2)) * (x < WALL_X)
+    return background + 14 * walled + 7 * np.exp(-((x - 78) ** 2 + (y - 78) ** 2) / (1.5 * sd**2))
 
 
 def fire(rng, times, rates, burst=2.0, gain_sd=0.4):

@@ -7,7 +7,7 @@ from scipy import linalg, sparse, stats
 
 import tunefield as tf
 from tunefield.components.likelihoods.counts.overdispersion import block_dispersion
-from tunefield.components.likelihoods.counts.softplus import LEVEL, SoftplusCounts, relative_rate
+from tunefield.components.likelihoods.counts.softplus import SoftplusCounts, relative_rate
 from tunefield.components.priors.band_pass import BandPass, BandPassFamily, Spectrum
 from tunefield.gmrf.diffusion import Diffusion
 from tunefield.gmrf.envelope import Envelope, Factor, narrow_order
@@ -59,13 +59,17 @@ def test_expectations_match_a_fine_grid_and_its_differences():
         rates = 1.5 * np.logaddexp(0, (mean + shift + sd * scores) / 2) ** 2
         return weights @ (counts * np.log(rates / 1.5) - seconds * rates) / 2.5, weights @ rates
 
-    found = SoftplusCounts(counts, seconds, 3.0, 2.5).expect(mean, sd**2)
+    found = SoftplusCounts(counts, seconds, 0.4, 3.0, 2.5).expect(mean, sd**2)
     below, middle, above = (dense(shift)[0] for shift in (-1e-3, 0, 1e-3))
     assert_allclose(found.log_likelihood, middle.sum())
     assert_allclose(found.slope, (above - below) / 2e-3, atol=1e-6)
     assert_allclose(found.curvature, (2 * middle - above - below) / 1e-6, atol=1e-6)
     assert_allclose(found.rate, dense(0)[1], rtol=1e-6)
-    assert relative_rate(np.array(LEVEL)) == pytest.approx(1)
+    level = SoftplusCounts(counts, seconds, 0.4, 3.0, 2.5).level
+    assert 3 * relative_rate(np.array(level)) == pytest.approx(0.4)
+
+
+LEVEL = 2 * np.log(np.expm1(2**0.5))  # where the link gives its own scale
 
 
 def dense_prior(links, spectrum):
@@ -91,7 +95,7 @@ def log_likelihood(maps, counts, seconds):
 def test_the_approximation_is_near_the_posterior_by_importance_sampling():
     links, counts, seconds, family, factor = small_map()
     prior = BandPass(family, spectrum := Spectrum(0.8, 0.9, 1.5), factor)
-    data = SoftplusCounts(counts, seconds, 2.0, 1.5)
+    data = SoftplusCounts(counts, seconds, 2.0, 2.0, 1.5)
     found, is_settled = approximate(prior, data, None, factor, 1e-6)
     covariance = dense_prior(links, spectrum)
     nearest = np.linalg.inv(np.linalg.inv(covariance) + np.diag(found.curvature))
@@ -113,7 +117,7 @@ def test_the_average_over_spectra_matches_draws_from_the_whole_prior():
     links, counts, seconds, family, factor = small_map()
     counts, seconds = counts / 3, seconds / 3  # weak enough for the prior to be the proposal
     mixture = average_spectra(
-        family, SoftplusCounts(counts, seconds, 2.0, 1.5), factor, THOROUGHNESS["thorough"],
+        family, SoftplusCounts(counts, seconds, 2.0, 2.0, 1.5), factor, THOROUGHNESS["thorough"],
         first_wavenumber=1, least_wavenumber=0.45,
     )  # fmt: skip
     rng, maps = np.random.default_rng(0), []

@@ -105,7 +105,7 @@ def uncovered_tracking(trains: Trains, tracking: Tracking) -> Iterator[Caution]:
     """Warn of units that miss the tracking, and if much of it lies outside all the spikes."""
     if rows := [row for row, times in enumerate(trains.times) if _misses(times, tracking)]:
         yield Caution(
-            "These units fire almost only before or after the tracking, so their maps are nearly 0: "
+            "These units fire almost only outside the tracked time, so their maps are nearly 0: "
             f"{listing(trains.ids[rows])}. Check that they are in seconds, on the same clock.",
             "clocks-differ",
             rows,

@@ -17,6 +17,7 @@ from tunefield.rates.variational import approximate, draw_maps
 from tunefield.rates.visits import N_BLOCKS, Visits
 
 _FOLDS = 5
+_LINK_SCALE = 4  # over the typical rate at a spike. The link bends at about half of it.
 _LOOSENESS = 2  # how much wider the prior is under which a peak gets its upper bound
 _WAVENUMBER_BY_WIDTH = 0.6  # a first guess, from the histogram's best blur
 
@@ -52,8 +53,9 @@ def fit_unit(
     """Return a unit's map."""
     plain = visits.tally()
     spikes, seconds = (each.sum(axis=1) for each in plain)
-    scale, folds = (spikes.sum() + 0.5) / seconds.sum(), _folds(plain)
-    width, histogram_gain = histogram.tune_histogram(arena, *folds)
+    mean_rate, folds = (spikes.sum() + 0.5) / seconds.sum(), _folds(plain)
+    width, histogram_gain, typical_rate = histogram.tune_histogram(arena, *folds)
+    scale = _LINK_SCALE * max(typical_rate, mean_rate)
     weights = visits.weights(width, block_dispersion(*plain, arena.diffusion, width))
     weighted = visits.tally(weights)
     least = float(np.average(weights**2, weights=visits.seconds))
@@ -63,7 +65,7 @@ def fit_unit(
         counts, exposure = (
             each[:, np.arange(N_BLOCKS) % _FOLDS != without].sum(axis=1) for each in weighted
         )
-        return SoftplusCounts(counts, exposure, scale, dispersion)
+        return SoftplusCounts(counts, exposure, mean_rate, scale, dispersion)
 
     factor = Factor(arena.priors.envelope)
     mixture = average_spectra(
@@ -84,7 +86,7 @@ def fit_unit(
         approximate(best, data(without=fold), members[0], factor, effort.tolerance)[0].rate
         for fold in range(_FOLDS)
     ]
-    predicted = np.maximum(np.transpose(held_out), 1e-9 * scale)
+    predicted = np.maximum(np.transpose(held_out), 1e-9 * mean_rate)
     gain = histogram.held_out_gain(folds[0], folds[1], predicted, histogram.flat_rates(*folds))
     to_bits = 1 / (math.log(2) * spikes.sum()) if spikes.any() else math.nan
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tunefield._util.arrays import Floats
-from tunefield.components.likelihoods.counts.softplus import LEVEL, SoftplusCounts
+from tunefield.components.likelihoods.counts.softplus import SoftplusCounts
 from tunefield.components.priors.band_pass import BandPass, Spectrum
 from tunefield.gmrf.envelope import Factor
 
@@ -75,7 +75,7 @@ def approximate(
 ) -> tuple[Approximation, bool]:
     """Raise the bound until it settles or plainly falls short of needed, and say if it did."""
     if start is None:
-        mean = np.full(prior.family.n_cells, LEVEL)
+        mean = np.full(prior.family.n_cells, data.level)
         curvature = data.expect(mean, np.zeros_like(mean)).curvature
     else:
         mean, curvature = start.mean, start.curvature
@@ -102,13 +102,15 @@ def _step(
     covariance = _Covariance(prior, curvature, factor)
     variance = covariance.diagonal()
     expected = data.expect(mean, variance)
-    height = expected.log_likelihood - prior.quadratic_form(mean - LEVEL) / 2
+    height = expected.log_likelihood - prior.quadratic_form(mean - data.level) / 2
     for _ in range(2):
-        move = LEVEL + covariance.times(expected.slope + curvature * (mean - LEVEL)) - mean
+        move = (
+            data.level + covariance.times(expected.slope + curvature * (mean - data.level)) - mean
+        )
         for length in 0.4 ** np.arange(6):
             moved = mean + length * move
             trial = data.expect(moved, variance)
-            reached = trial.log_likelihood - prior.quadratic_form(moved - LEVEL) / 2
+            reached = trial.log_likelihood - prior.quadratic_form(moved - data.level) / 2
             if reached > height - 1e-9:
                 mean, expected, height = moved, trial, reached
                 break

@@ -19,6 +19,8 @@ _ANGLES = np.radians(np.arange(0, 180, 3))
 _LEAK = 0.12  # the share of the passes beside it that may seem to cross a wall
 _LEAST_PASSES = 16  # as the geometric mean of the two sides
 _LEAST_ON_A_SIDE = 6
+# Wider lanes find thick walls. A short one is more likely a place that the animal avoids.
+_WIDER, _LEAST_THICK_LENGTH = 2, 25
 
 
 def check_walls(walls: Any, tracking: Tracking) -> Floats:
@@ -56,6 +58,23 @@ def find_walls(tracking: Tracking) -> Floats:
     lane = max(np.sqrt(np.prod(high - low)) / _LANES, np.max(high - low) / (5 * _LANES))
     if lane == 0:
         return np.empty((0, 2, 2))
+    thin = _walls_in_lanes(tracking, low, high, lane, _ANGLES)
+    thick = [
+        wall
+        for wall in _walls_in_lanes(tracking, low, high, _WIDER * lane, _ANGLES[::_WIDER])
+        if np.linalg.norm(wall[1] - wall[0]) > _LEAST_THICK_LENGTH * lane
+    ]
+    middles = np.reshape([wall.mean(axis=0) for wall in thick], (-1, 2))
+    is_new = np.ones(len(thick), bool)
+    for wall in thin:
+        is_new &= _distances(wall, middles) > _WIDER * _REACH * lane
+    return np.concatenate([thin, np.reshape(thick, (-1, 2, 2))[is_new]])
+
+
+def _walls_in_lanes(
+    tracking: Tracking, low: Floats, high: Floats, lane: float, angles: Floats
+) -> Floats:
+    """Return the walls that lanes of one width show, in the box from low to high."""
     margin = 0.1 * np.max(high - low)
     is_near = ((tracking.positions > low - margin) & (tracking.positions < high + margin)).all(1)
     path = (tracking.positions[is_near] - low) / lane
@@ -65,7 +84,7 @@ def find_walls(tracking: Tracking) -> Floats:
     has_moved = np.r_[True, np.diff(np.floor(2 * path), axis=0).any(axis=1)]
     path, stretches = path[has_moved], stretches[has_moved]
 
-    found = [wall for angle in _ANGLES for wall in _candidates(path, stretches, angle, path[0])]
+    found = [wall for angle in angles for wall in _candidates(path, stretches, angle, path[0])]
     walls: list[Floats] = []
     for _, ends, middle in sorted(found, key=lambda candidate: -candidate[0]):
         if all(_distances(wall, middle[None])[0] > 1.5 * _REACH for wall in walls):

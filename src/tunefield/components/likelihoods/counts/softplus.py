@@ -1,7 +1,7 @@
 """Overdispersed counts under a link that is exponential at low rates and quadratic at high ones.
 
-The variance of a count then hardly depends on the map, which suits a stationary prior, and a
-place that was never visited cannot get an absurd rate. The likelihood is log-concave [1].
+With its knee near a unit's peak, sharp fields keep their height, and yet a place that was never
+visited cannot get an absurd rate. The likelihood is log-concave [1].
 
 References
 ----------
@@ -18,16 +18,14 @@ from scipy.special import roots_hermitenorm
 from tunefield._core import softplus as kernel
 from tunefield._util.arrays import Floats
 
-_KNEE = 0.5  # the rate at which softplus is 1, over the mean rate
-LEVEL = 2 * math.log(math.expm1(_KNEE**-0.5))  # the value of the map that gives the mean rate
 _RULE = np.array(roots_hermitenorm(10))
 _RULE[1] /= _RULE[1].sum()
 
 
 def relative_rate(values: Floats) -> Floats:
-    """Return the rates that values of the map stand for, over the mean rate."""
+    """Return the rates that values of the map stand for, over the link's scale."""
     half = np.maximum(values / 2, -100)
-    return _KNEE * np.square(np.maximum(half, 0) + np.log1p(np.exp(-np.abs(half))))
+    return np.square(np.maximum(half, 0) + np.log1p(np.exp(-np.abs(half)))) / 2
 
 
 class Expectation(NamedTuple):
@@ -40,12 +38,19 @@ class Expectation(NamedTuple):
 
 
 class SoftplusCounts:
-    """A Poisson likelihood to the power 1 / dispersion, which is a quasi-likelihood."""
+    """A Poisson likelihood to the power 1 / dispersion, which is a quasi-likelihood.
+
+    Attributes
+    ----------
+    level
+        The value of the map that gives the mean rate.
+    """
 
     def __init__(
-        self, counts: Floats, exposure: Floats, mean_rate: float, dispersion: float
+        self, counts: Floats, exposure: Floats, mean_rate: float, scale: float, dispersion: float
     ) -> None:
-        self._scale = _KNEE * mean_rate
+        self._scale = scale / 2
+        self.level = 2 * math.log(math.expm1(math.sqrt(mean_rate / self._scale)))
         self._data = np.array([counts, self._scale * exposure]) / dispersion
 
     def expect(self, mean: Floats, variance: Floats) -> Expectation:
