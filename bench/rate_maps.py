@@ -1,8 +1,8 @@
 """How accurate, how honest and how costly tf.rate_maps is.
 
-python bench/rate_maps.py place-fields [--seeds 12]
-python bench/rate_maps.py summaries [--seeds 12]
-python bench/rate_maps.py walls [--seeds 12]
+python bench/rate_maps.py place-fields [--seeds 8]
+python bench/rate_maps.py summaries [--seeds 8]
+python bench/rate_maps.py walls [--seeds 8]
 python bench/rate_maps.py grid-cells --data FOLDER
 python bench/rate_maps.py cost
 """
@@ -173,8 +173,8 @@ def cost(given):
     times, positions = example.forage(rng)
     spikes = example.fire(rng, times, example.true_rate(*positions.T))
     fired = positions[np.minimum(np.rint(spikes / example.FRAME).astype(int), len(times) - 1)]
-    row("bins", "tf.fit", *(efforts := ("quick", "standard", "thorough")))
-    for size in (5, 2.5, 2, 1):
+    row("bins", "tf.fit", *(efforts := ("quick", "standard")))
+    for size in (5, 2.5):
         seconds = []
         for effort in efforts:
             start = time.process_time()
@@ -201,7 +201,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--effort", default="standard")
     parser.add_argument("--data", type=Path, help="the folder of the grid cells' .mat files")
     arguments = parser.parse_args()

@@ -64,6 +64,8 @@ def test_the_tables_find_the_fields_that_are_there_and_no_others(maps):
     assert units["information_low"][0] < information < units["information_high"][0]
     assert units["held_out_bits"][0] > 1 and abs(units["held_out_bits"][1]) < 0.02
     assert 0 < units["gain_over_histogram"][0] < 0.3
+    assert np.isnan(units["information"][2])
+    assert units["gain_over_histogram"][3] <= units["held_out_bits"][3]
     assert units["information"][1] < 0.05 and 2.5 < units["dispersion"][1] < 5
 
 
@@ -110,6 +112,25 @@ def test_a_wall_is_found_at_any_angle_and_none_in_an_open_box(degrees):
     assert_allclose(wall[:, 0], 50, atol=1)
     assert wall[:, 1].min() < 1 and abs(wall[:, 1].max() - 70) < 8
     assert not len(found(False))
+
+
+def test_a_thick_wall_is_found():
+    _, times, positions = box()
+    apart = positions + [12, 0] * (positions[:, :1] > 50)  # the way round it stays open
+    apart[:, 0] = np.where(positions[:, 1] > 70, 1.12 * positions[:, 0], apart[:, 0])
+    options = {"period": None, "epochs": None, "min_speed": 0, "max_gap": 0}
+    (wall,) = find_walls(check_tracking(times, apart, **options))
+    assert_allclose(wall[:, 0], 56, atol=6)
+    assert np.ptp(wall[:, 1]) > 60
+
+
+def test_narrow_fields_keep_their_height():
+    _, times, positions = box()
+    rates = example.true_rate(*positions.T, sd=5)
+    trains = [example.fire(np.random.default_rng(seed), times, rates) for seed in range(8)]
+    maps = quick(trains, times, positions, bin_size=10 / 3)
+    truth, (low, high) = example.true_rate(*example.centres(maps), sd=5), maps.interval()
+    assert ((low < truth) & (truth < high))[:, truth > truth.max() / 5].mean() > 0.8
 
 
 def test_a_ring_has_no_seam_and_a_line_keeps_a_given_wall():
@@ -211,6 +232,13 @@ def test_spikes_that_cover_only_part_of_the_tracking_get_a_warning(tmp_path):
         maps = quick([spikes + 90], times, positions, bin_size=10)
     maps.save(tmp_path / "maps.nc")
     assert [each.code for each in tf.RateMaps.load(tmp_path).warnings] == ["clocks-differ"]
+
+
+def test_a_unit_on_another_clock_is_named():
+    spikes, times, positions = track()
+    with pytest.warns(tf.FitWarning, match="outside the tracked time.*late"):
+        maps = quick({"good": spikes, "late": spikes + 900}, times, positions, bin_size=10)
+    assert list(maps.warnings[0].cells) == [1]
 
 
 def test_ctrl_c_returns_the_units_that_are_done(monkeypatch):
