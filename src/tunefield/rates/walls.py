@@ -58,23 +58,16 @@ def find_walls(tracking: Tracking) -> Floats:
     lane = max(np.sqrt(np.prod(high - low)) / _LANES, np.max(high - low) / (5 * _LANES))
     if lane == 0:
         return np.empty((0, 2, 2))
-    thin = _walls_in_lanes(tracking, low, high, lane, _ANGLES)
-    thick = [
-        wall
-        for wall in _walls_in_lanes(tracking, low, high, _WIDER * lane, _ANGLES[::_WIDER])
-        if np.linalg.norm(wall[1] - wall[0]) > _LEAST_THICK_LENGTH * lane
-    ]
-    middles = np.reshape([wall.mean(axis=0) for wall in thick], (-1, 2))
-    is_new = np.ones(len(thick), bool)
-    for wall in thin:
-        is_new &= _distances(wall, middles) > _WIDER * _REACH * lane
-    return np.concatenate([thin, np.reshape(thick, (-1, 2, 2))[is_new]])
+    thin = _walls_in_lanes(tracking, low, high, lane, _ANGLES, np.empty((0, 2, 2)))
+    thick = _walls_in_lanes(tracking, low, high, _WIDER * lane, _ANGLES[::_WIDER], thin)
+    lengths = np.linalg.norm(thick[:, 1] - thick[:, 0], axis=1)
+    return np.concatenate([thin, thick[lengths > _LEAST_THICK_LENGTH * lane]])
 
 
 def _walls_in_lanes(
-    tracking: Tracking, low: Floats, high: Floats, lane: float, angles: Floats
+    tracking: Tracking, low: Floats, high: Floats, lane: float, angles: Floats, known: Floats
 ) -> Floats:
-    """Return the walls that lanes of one width show, in the box from low to high."""
+    """Return the further walls that lanes of one width show, in the box from low to high."""
     margin = 0.1 * np.max(high - low)
     is_near = ((tracking.positions > low - margin) & (tracking.positions < high + margin)).all(1)
     path = (tracking.positions[is_near] - low) / lane
@@ -85,11 +78,11 @@ def _walls_in_lanes(
     path, stretches = path[has_moved], stretches[has_moved]
 
     found = [wall for angle in angles for wall in _candidates(path, stretches, angle, path[0])]
-    walls: list[Floats] = []
+    walls = list((known - low) / lane)
     for _, ends, middle in sorted(found, key=lambda candidate: -candidate[0]):
         if all(_distances(wall, middle[None])[0] > 1.5 * _REACH for wall in walls):
             walls.append(_refined(ends, middle, path, stretches))
-    return np.reshape(walls, (-1, 2, 2)) * lane + low
+    return np.reshape(walls[len(known) :], (-1, 2, 2)) * lane + low
 
 
 def _passes(across: Floats, along: Floats, stretches: NDArray[np.intp]) -> Floats:
