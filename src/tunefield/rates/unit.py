@@ -17,7 +17,7 @@ from tunefield.rates.variational import approximate, draw_maps
 from tunefield.rates.visits import N_BLOCKS, Visits
 
 _FOLDS = 5
-_LINK_SCALE = 4  # over the typical rate at a spike. The link bends at about half of it.
+_LINK_SCALE = 1.5  # over the rate at a typical spike. More overshoots, and less flattens peaks.
 _LOOSENESS = 2  # how much wider the prior is under which a peak gets its upper bound
 _WAVENUMBER_BY_WIDTH = 0.6  # a first guess, from the histogram's best blur
 

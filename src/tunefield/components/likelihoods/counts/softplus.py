@@ -1,6 +1,6 @@
 """Overdispersed counts under a link that is exponential at low rates and quadratic at high ones.
 
-With its knee near a unit's peak, sharp fields keep their height, and yet a place that was never
+With its knee within a unit's fields, they keep their height, and yet a place that was never
 visited cannot get an absurd rate. The likelihood is log-concave [1].
 
 References
