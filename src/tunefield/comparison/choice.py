@@ -125,7 +125,11 @@ class _Search:
         ranks = np.array([self._ranks.get(each, 0) for each in found])
         weights = _mixtures(len(found), self.effort.members)
         top = np.max((weights > 0) * ranks, axis=1, keepdims=True)
-        lack = np.maximum(1 - np.einsum("wk,k->w", weights, ranks == 0) / _GENTLE_WEIGHT, 0)
+        gentle = np.einsum("wk,k->w", weights, ranks == 0)
+        edges = np.einsum("wk,k->w", weights, [not each.stationary for each in found])
+        # A field blurs borders, so it must not outweigh bold edges that have found some either.
+        share = np.where(top[:, 0] > 0, np.minimum(gentle, edges), 1)
+        lack = np.maximum(1 - share / _GENTLE_WEIGHT, 0)
         costs = np.einsum("wk,k->w", weights > 0, prices) + _BOLD_PRICE * lack**2
         if self.noise.maps is not None:  # shared noise makes false borders, so the share is a must
             costs += lack

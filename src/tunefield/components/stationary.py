@@ -24,6 +24,7 @@ _LEVELS = np.arange(-12, 40, 0.3)  # the log ratios of signal to typical noise t
 _STEPS = (-0.2, 0.45), (0.0, 1.1)
 _UNSEEN = 1e6  # the excess noise of a cell without data, in typical variances
 _PRECISE = 4  # times the typical precision
+_CAUTION = 0.75  # of the way, in logarithms, from the likeliest signal to the cautious one
 _ROUNDS = 2
 _TOLERANCE, _MOST_STEPS = 5e-3, 60
 _LEARNING_VALUES = 2**16  # in the maps that the noise spectrum is learned from
@@ -64,7 +65,7 @@ class StationaryField:
         (m, nodes) and (nodes,) the spectra, of the map over its gains.
     feared
         (m, nodes) the signal that the variances allow for. Shared noise swamps the lowest bands,
-        so there the mean takes the likeliest signal, and the variances a cautious one.
+        so there the mean takes the likeliest signal, and the variances lean to a cautious one.
     excess
         (cells,) the independent part of the noise, or None.
     """
@@ -178,7 +179,7 @@ class StationaryField:
         )
         if not self._is_white:
             self.signal = self.noise * np.exp(spectrum.at_nodes(learn_shrinkage(*evidence, 0)))
-            self.feared = np.maximum(self.feared, self.signal)
+            self.feared = self.signal * np.maximum(self.feared / self.signal, 1) ** _CAUTION
 
 
 @one_thread()
