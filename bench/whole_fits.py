@@ -1,14 +1,19 @@
 """The time that users wait for tf.fit, in units of one run of total variation.
 
-    python bench/whole_fits.py [CASE ...] [--threads N] [--processor]
+    python bench/whole_fits.py [CASE ...] [--threads N] [--processor] [--check]
 
 A unit is 50 iterations of scikit-image's denoise_tv_chambolle on the least-squares map, in the same
-run. Errors are RMSE. "check" is the time that `tunefield check` expects, over the time taken.
+run. Errors are RMSE. --check times `tunefield fit` instead, beside what `tunefield check` expects.
 """
 
 import argparse
+import re
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -29,12 +34,8 @@ def simulated(kind, side):
     elif kind == "untuned":
         truth = 0 * truth
     elif kind == "shared":
-        noise += (
-            5
-            * ndimage.gaussian_filter(noise.reshape(side, side, -1), (2, 2, 0)).reshape(
-                noise.shape
-            )[::-1]
-        )
+        images = np.random.default_rng(1).standard_normal((side, side, noise.shape[1]))
+        noise += 5 * ndimage.gaussian_filter(images, (2, 2, 0)).reshape(noise.shape)
     return truth @ sim.design.T + noise, sim.design, sim.graph, truth
 
 
@@ -68,12 +69,32 @@ def measure(case, options):
     return row
 
 
+def check(case, options):
+    kind, side = case.split("-")
+    responses, design, graph, _ = simulated(kind, int(side))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "map.npz")
+        np.savez(path, responses=responses, design=design, mask=graph.mask)
+
+        def command(*words):
+            words = sys.executable, "-m", "tunefield", *words, f"--threads={options.threads}"
+            return subprocess.run(words, capture_output=True, text=True, check=True).stdout
+
+        number, unit = re.search(r"Time +About (\d+) (s|min|h)", command("check", path)).groups()
+        began = time.perf_counter()
+        command("fit", path, "--out", Path(folder, "fit"))
+        taken = time.perf_counter() - began
+    expected = int(number) * {"s": 1, "min": 60, "h": 3600}[unit]
+    return {"expected, s": expected, "taken, s": taken, "ratio": expected / taken}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=CASES, help="KIND-SIDE")
     parser.add_argument("--efforts", nargs="+", default=["standard", "quick"])
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--processor", action="store_true", help="count processor time")
+    parser.add_argument("--check", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", tf.FitWarning)
-    table({case: measure(case, options) for case in options.cases})
+    table({case: (check if options.check else measure)(case, options) for case in options.cases})

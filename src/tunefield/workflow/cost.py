@@ -16,6 +16,7 @@ from tunefield.workflow.preparation import Prepared
 from tunefield.workflow.run import run_keywords
 
 _LONGEST_TIMED = 0.2  # seconds for a step
+_CALIBRATING_STEPS = 100  # what smoothing the noise maps costs
 _COMPARISON_SECONDS = 3.0  # it looks at part of a large map, so it grows little with size
 _WRITING_SECONDS_PER_COEFFICIENT = 1.5e-5
 _WRITING_BYTES_PER_COEFFICIENT = 520
@@ -24,7 +25,7 @@ _PROGRAM_SECONDS, _PROGRAM_BYTES = 2.0, 150e6
 
 @dataclass(frozen=True, kw_only=True)
 class Cost:
-    """A planned run. The "most" figures hold if its draws double as often as they may."""
+    """A planned run. The "most" figures hold if its draws grow as far as they may."""
 
     chains: int
     warmup: int
@@ -59,6 +60,8 @@ def expected_cost(prepared: Prepared) -> Cost:
     size, most_draws = graph.n_cells * observations.n_coefficients, plan.targets(*problems)[-1]
     step = sum(_step_seconds(each, plan) for each in problems)
     seconds = _PROGRAM_SECONDS + spent + (plan.warmup + plan.first_draws) * step
+    if stack.noise is not None:  # its variances take about half as long as the choice
+        seconds += spent / 2 + _CALIBRATING_STEPS * step * (stack.noise.maps is not None)
     seconds += _WRITING_SECONDS_PER_COEFFICIENT * size
     seconds += _COMPARISON_SECONDS * prepared.settings.compares
     needs = memory_needs(observations, graph, plan, *problems)
