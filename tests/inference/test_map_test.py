@@ -65,6 +65,12 @@ def test_gaps_dead_cells_and_wild_cells_change_little():
     assert map_test(data, DESIGN, GRAPH, rng=0).length.contains(clean.length.value)
 
 
+@pytest.mark.filterwarnings("ignore::tunefield.FitWarning")
+def test_cells_that_are_all_the_same_are_no_map():
+    for data in (np.zeros((SIDE**2, len(DESIGN))), np.tile(mapped()[0], (SIDE**2, 1))):
+        assert map_test(data, DESIGN, GRAPH, rng=0).p_value == 1
+
+
 def test_without_residuals_it_warns():
     with pytest.warns(tf.FitWarning, match="no residuals"):
         map_test(mapped()[:, [0, 2]], np.eye(2), GRAPH, rng=0)

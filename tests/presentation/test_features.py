@@ -125,9 +125,10 @@ def test_noise_has_no_pinwheels_and_nor_has_an_unmapped_region():
     found = tf.tuning.pinwheels(brief_fit(responses(0j * PATCH, rng)), blur=1)
     assert (len(found.centres), found.count.high) == (0, 0)
     y, x = np.indices((SIDE, SIDE)).reshape(2, -1)
-    wheel = 2 * np.exp(1j * np.arctan2(y - 11.5, x - 11.5)) * PATCH
+    wheel = 2 * np.exp(1j * np.arctan2(y - 11.5, x - 7.5)) * (x < 16)
     fit = brief_fit(responses(wheel, rng), model=replace(model, calibrated=True))
-    assert_allclose(tf.tuning.pinwheels(fit, blur=1).centres, [[11.5, 11.5]], atol=1)
+    centres = tf.tuning.pinwheels(fit, blur=1).centres
+    assert_allclose(centres[abs(centres[:, 1] - 15.5) > 2], [[11.5, 7.5]], atol=1)  # edge aside
 
 
 def test_any_function_of_a_map_gets_an_interval_even_from_few_draws():

@@ -121,7 +121,7 @@ def test_a_second_feature_and_a_covariate_of_words(run):
     state = np.random.default_rng(0).choice(["run", "rest"], 32)
     signal = 3.0 * (sizes == 2) + 2 * (state == "run")
     command = save("a", signal, orientation_deg=DIRECTIONS, size=sizes, state=state)
-    run(f"{command} --by size --nuisance state")
+    assert "0 to orientation, 48 to size" in run(f"{command} --by size --nuisance state")
     assert set(column("a", "preferred_size")) == {"2"}
     assert_allclose(column("a", "state_run_mean").astype(float).mean(), 2, atol=0.1)
     run(f"{command} --by size --by-scale log --nuisance state --overwrite")

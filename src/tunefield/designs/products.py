@@ -43,9 +43,10 @@ def product(first: Design, second: Design, *, names: Sequence[str] = ()) -> Desi
     shown: Any = first.matrix.any(axis=1) & second.matrix.any(axis=1)
     if not shown.any():
         raise InputError("Every trial is blank in one of the two designs.")
-    # Centred, so that one feature's own columns hold its tuning on average over the other.
+    # Centred, so that one feature's own columns hold its tuning on average over the other's
+    # values. Harmonics and contrasts are centred already.
     centres = [
-        each.matrix[shown].mean(axis=0) * (not isinstance(basis, Harmonics))
+        np.unique(each.matrix[shown], axis=0).mean(axis=0) * isinstance(basis, Splines)
         for each, basis in zip((first, second), bases, strict=True)
     ]
     basis = Product(bases, column_names(names, 2), tuple(tuple(c.tolist()) for c in centres))

@@ -16,7 +16,10 @@ _SEARCHED = 2**22
 
 def places_of(graph: Graph, steps: Floats) -> Floats | None:
     """Return the cells' (cells, dims) positions as lengths, if the graph has any."""
-    return graph.positions if graph.mask is None else np.argwhere(graph.mask) * steps
+    if graph.mask is not None:
+        return np.asarray(np.argwhere(graph.mask) * steps)
+    is_spread = graph.positions is not None and np.ptp(graph.positions, axis=0).any()
+    return graph.positions if is_spread else None
 
 
 def sample_pairs(

@@ -97,8 +97,10 @@ def answer(fit: Fit, level: float, before: Fit | None = None, arcs: float = 0.95
     except InputError as error:
         obstacle = str(error)
     subjects = [pair.subject for pair in circular.design_pairs(fit)]
-    parts: dict[str, Any] = {name: (each, None) for name, each in features(fit).items()}
-    parts = parts or {of: (fit, of) for of in subjects if len(subjects) > 1}
+    parts: dict[str, Any] = {of: (fit, of) for of in subjects if len(subjects) > 1}
+    # Those angles are the first feature's, and stand for it.
+    others = list(features(fit).items())[bool(parts) :]
+    parts |= {name: (each, None) for name, each in others}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the statements have them
         change = None if before is None else cells.changed(before, fit, rate=rate, level=arcs)

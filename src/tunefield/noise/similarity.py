@@ -24,6 +24,7 @@ NULL_DRAWS = 9999
 _MOST_PAIRS, _FEWEST_PAIRS = 200_000, 3
 _STRANGERS, _FEWEST_STRANGERS = ((4, 8), (12, 24)), 200  # their distances, in neighbours'
 _SHARPER = 0.7  # the most that their null may reach, beside that of all strangers
+_ROUNDING = 1e-6
 _LARGEST = 3.0  # times the usual cell's size, so that a few strong cells do not decide the test
 _PRIOR_DEGREES = 4  # behind the belief that groups differ no more than their residuals say
 
@@ -129,6 +130,8 @@ class Similarity:
         Noise that is shared over long distances lifts all but the farthest pairs alike. So where
         it helps, nearer strangers are tried too, with Bonferroni's correction.
         """
+        if self._squares.max() < _ROUNDING:  # all the cells are the same
+            return 1.0
         tests = [self.products(self.neighbours)]
         for low, high in _STRANGERS if self._maps.size else ():
             is_chosen = (self.gaps > low * self.spacing) & (self.gaps <= high * self.spacing)

@@ -81,7 +81,7 @@ def add_views(contents: Any, answers: Answers) -> None:
 
 def _finds(contents: Any, label: str, result: Discoveries) -> dict[str, Any]:
     row = contents.number(label, result.found)
-    row["labels"] = ("not found", "found")
+    row["labels"] = ("not\u00a0found", "found")
     contents.number("Its q value", result.q_value)
     return dict(contents.panel(label, row, "categories", colours=_FOUND_COLOURS))
 

@@ -82,7 +82,11 @@ def payload(fit: Fit, summaries: Findings, answers: Answers) -> tuple[Json, str]
         _sign_view(contents, summaries.field_sign)
     if "polar_angle" in found:
         _field_views(contents, fit, found)
-    for pair in circular.design_pairs(fit):
+    # The page opens on the angle that is best known.
+    pairs = circular.design_pairs(fit)
+    if {pair.subject for pair in pairs} == {"direction", "orientation"}:
+        pairs.sort(key=lambda pair: found[f"preferred_{pair.subject}"].width.mean() / pair.period)
+    for pair in pairs:
         _angle_views(contents, fit, pair, found)
     if "baseline" in found:
         contents.number("Baseline", found["baseline"])
@@ -212,7 +216,7 @@ def _field_views(contents: Contents, fit: Fit, found: dict[str, Estimate]) -> No
 
 
 def _peak_view(contents: Contents, fit: Fit, basis: Splines, peak: Estimate, name: str) -> None:
-    title = f"Peak {name}".strip()
+    title = f"Peak {name}".replace("_", " ").strip()
     grid, rows = basis.grid(), basis.rows(basis.grid())
     own = np.empty(len(fit.mean))
     for part in chunks(len(own), len(grid)):

@@ -20,7 +20,8 @@ from tunefield.tuning.estimates import Estimate
 from tunefield.tuning.images import Images, Mask, blurred_draws, blurred_map, flat_mask
 
 _SIGNIFICANT = 0.01  # of the test for a map
-_CLEAR = 4.0  # the least power of a map, over that of its posterior's deviations
+_REACH = 0.4  # half the width of a window, in wavelengths
+_CLEAR = 0.75  # the least power of a map, over that of its posterior's deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +162,12 @@ def _is_mapped(fit: Fit, pair: list[int], mask: Mask, blur: float, field: Images
     errors = [
         np.sum((each - field) ** 2, axis=0) for each in blurred_draws(fit, pair, mask, blur, 8)
     ]
-    is_clear = (np.sum(field**2, axis=0) > _CLEAR * np.mean(errors, axis=0)) & mask
-    # A closing fills the dip at each pinwheel's centre, and leaves wider regions out.
-    reach = np.fmin(_wavelength(field, mask, blur, np.ones(2)) / 6, max(mask.shape) / 12)
-    size = 2 * int(max(reach, 1.5 * blur, 2)) + 1
-    return np.asarray(ndimage.minimum_filter(ndimage.maximum_filter(is_clear, size) | ~mask, size))
+    margin = (np.sum(field**2, axis=0) - _CLEAR * np.mean(errors, axis=0)) * mask
+    # Left out is every window that is weak as a whole. It is wider than the dip at a pinwheel.
+    reach = np.fmin(_REACH * _wavelength(field, mask, blur, np.ones(2)), max(mask.shape) / 8)
+    size = 2 * int(max(reach, 2 * blur, 2)) + 1
+    is_weak = (ndimage.uniform_filter(margin, size, mode="constant") <= 0) & mask
+    return ~np.asarray(ndimage.maximum_filter(is_weak, size))
 
 
 def _summary(draws: Floats, tails: tuple[float, float]) -> Floats:
