@@ -89,6 +89,13 @@ def test_long_multi_measure(headings, label):
         assert_allclose(recording.positions, PLACES)
 
 
+def test_an_unheaded_column_need_not_be_first():
+    path = multi_measure("Label Slice")
+    rows = [line.split(",")[::-1] for line in path.read_text().splitlines()]
+    path.write_text("".join(",".join(row) + "\n" for row in rows))
+    assert_array_equal(tf.io.read(path).responses, TRACES[:, :12])
+
+
 def test_long_multi_measure_that_is_sorted_or_no_movie():
     backwards = slice(None, None, -1)
     assert_array_equal(

@@ -55,7 +55,8 @@ def long_multi_measure(table: Table, variable: str | None) -> tuple[Recording, T
         raise InputError(
             f"{table.origin} is Fiji's table, but its {counted(table.n_rows, 'row')} are not one "
             f"for each of {counted(len(order), 'ROI')} in each slice of a movie. Is it cut short, "
-            f"or do ROIs share a name? {_CURE}"
+            f"or do ROIs share a name? {_CURE} "
+            "If a row is a cell, set `axes` to cells,trials."
         )
     rows = np.lexsort([frames, cells]).reshape(len(order), len(counts))
     signal = table.named(variable) if variable else signals[0]

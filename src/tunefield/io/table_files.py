@@ -273,7 +273,11 @@ def _lacks_one_heading(rows: list[Row]) -> bool:
     """Return whether the first row is a header with a gap: in its corner, or right above data."""
     cells, below = rows[0][1], rows[-1][1]
     is_words = not any(map(_numbers.is_number, cells))
-    return cells[0] == "" or (is_words and len(cells) == len(below) and _is_data(below))
+    is_named = any(role_of(str(cell)) for cell in below)
+    tops_data = _is_data(below) or (
+        2 * sum(map(_numbers.is_number, below)) > len(below) > 3 and not is_named
+    )
+    return cells[0] == "" or (is_words and len(cells) == len(below) and tops_data)
 
 
 def _columns(rows: list[Row], path: Path) -> tuple[dict[str, list[Cell]], list[int], bool]:
