@@ -32,7 +32,8 @@ class Effort:
     lengths, measured_lengths
         The warm-up and the first draws. A measured model starts near its answer, and needs fewer.
     most_draws, most_seconds
-        To which the draws may grow, the second by the estimate from size.
+        To which the draws may grow, the second by the estimate from size. It is a pair for a
+        given model and for a measured one.
     limits
         The most R-hat and the least effective draws of a converged fit.
     pilot, pilot_cells
@@ -49,7 +50,7 @@ class Effort:
     lengths: tuple[tuple[int, int], ...] = (500, 1000), (500, 1000)
     measured_lengths: tuple[tuple[int, int], ...] = (200, 400), (100, 160)
     most_draws: int = 16_000
-    most_seconds: float = 120
+    most_seconds: tuple[float, float] = 120, 10
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
     pilot: tuple[int, int] = 90, 70
     pilot_cells: int = 16_384
@@ -68,7 +69,7 @@ EFFORTS = {
     "standard": Effort(name="standard"),
     "thorough": Effort(
         name="thorough", chains=(4, 4), lengths=((1000, 2000), (1000, 1000)),
-        measured_lengths=((1000, 2000), (500, 500)), most_draws=128_000, most_seconds=3600,
+        measured_lengths=((1000, 2000), (500, 500)), most_draws=128_000, most_seconds=(3600, 3600),
         limits=Limits(1.01, 400), pilot=(150, 200), pilot_cells=32_768, curved_cells=500_000,
     ),
 }  # fmt: skip
@@ -144,9 +145,8 @@ class Plan:
     def targets(self, *problems: Problem) -> list[int]:
         """Return the numbers of draws at which the run may end."""
         targets, seconds = [self.first_draws], sum(each.step_seconds for each in problems)
-        most = min(
-            self.effort.most_draws, self.effort.most_seconds / (self.chains * seconds + 1e-9)
-        )
+        budget = self.effort.most_seconds[self.is_measured]
+        most = min(self.effort.most_draws, budget / (self.chains * seconds + 1e-9))
         growth = 1.25 if self.is_measured else 2
         while self.draws is None and growth * targets[-1] <= most:
             targets.append(int(growth * targets[-1]))

@@ -127,7 +127,11 @@ class Stack:
                 result.averages["overdispersion"] = found.factors
                 result.settings["noise"] = {"source": found.source}
             return result
-        run = run_members(self.problems, self._weights, plan, progress, checkpoint)
+        # Monte Carlo error is judged beside the variance that the fit will report.
+        shares = [
+            weight / (noise.widening if plan.limits.is_typical else 1) for weight in self._weights
+        ]
+        run = run_members(self.problems, shares, plan, progress, checkpoint)
         sampled = list(zip(self.problems, run.members, strict=True))
         fits = side_by_side(lambda each: pool(each[0], plan, *each[1]), sampled, plan.threads)
         parts = [

@@ -24,6 +24,7 @@ from tunefield.noise.screening import screen
 from tunefield.noise.whitening import whitened
 
 _MAP_VALUES, _FEWEST_MAPS, _MOST_MAPS = 2**21, 16, 64
+_MOST_WIDENING = 10
 _SLIGHT, _CHANCE = 1.15, 1e-4  # a band's power over white noise's, and the chance of more
 
 
@@ -80,6 +81,19 @@ class Noise:
     @cached_property
     def spectrum(self) -> Spectrum:
         return spectrum_of(self.graph, self.threads)
+
+    @cached_property
+    def widening(self) -> float:
+        """Roughly by how much calibration will multiply the variance of a well-smoothed map.
+
+        About half of that variance is noise, from the smoothest fiftieth of the spectrum.
+        """
+        if self.maps is None:
+            return 1.0
+        maps, counts = self.maps[: max(_MAP_VALUES // self.graph.n_cells, 4)], self.spectrum.counts
+        bands = np.searchsorted(np.cumsum(counts), max(counts.sum() / 50, 4)) + 1
+        ratio = self.spectrum.power(maps).mean(axis=0)[:bands].sum() / counts[:bands].sum()
+        return float(np.clip((1 + ratio) / 2, 1, _MOST_WIDENING))
 
     @cached_property
     def proportional(self) -> Statistics | None:
