@@ -148,3 +148,12 @@ def test_views_show_the_side_that_faces_the_viewer():
     pytest.importorskip("matplotlib").use("Agg")
     ax = tf.plot.values(graph, graph.positions[:, 2])
     assert ax.images[0].get_array().shape[:2] == views.cells.shape and not ax.collections
+
+
+def test_a_folder_of_both_kinds_gives_its_volumes_unless_asked(gifti_study):
+    import nibabel
+
+    volume = nibabel.Nifti1Image(np.ones((2, 2, 2, 80)), np.eye(4))
+    volume.to_filename(FUNC / "sub-01_task-faces_run-1_space-T1w_bold.nii")
+    assert tf.io.read(FUNC).format == "NIfTI"
+    assert tf.io.read(FUNC, space="fsnative").format == "GIFTI"

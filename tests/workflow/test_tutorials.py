@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,8 @@ def test_imaging(shared_data, tmp_path, monkeypatch, capsys):
     nibabel = pytest.importorskip("nibabel")
     pytest.importorskip("nilearn")
     monkeypatch.chdir(tmp_path)
+    field = tf.Model(stationary=True, calibrated=True)
+    monkeypatch.setattr(tf, "fit", partial(tf.fit, model=field))
     run_page("imaging", shared_data, capsys, "--stationary --calibrated --effort quick --no-report")
     assert abs(tf.load("columns").metadata["layout"]["Column spacing, mm"][0] - 0.8) < 0.05
     v1 = np.s_[75:135, 60:110]
@@ -78,4 +81,9 @@ def test_imaging(shared_data, tmp_path, monkeypatch, capsys):
     is_sure = cells["polar_angle_high"] - cells["polar_angle_low"] < 90
     sides = (cells["i"] > 29)[is_sure], (cells["field_x"] > 0)[is_sure]
     assert is_sure.mean() > 0.15 and abs(np.corrcoef(*sides)[0, 1]) > 0.9
-    assert np.nanmax(nibabel.load("face-house_hemi-L.func.gii").agg_data()) > 5
+    (written,) = Path("faces/maps").glob("contrast_*_value_hemi-L.func.gii")
+    both = [
+        np.nan_to_num(nibabel.load(name).agg_data())
+        for name in (written, "face-house_hemi-L.func.gii")
+    ]
+    assert both[0].max() > 0.5 and np.corrcoef(*both)[0, 1] > 0.7

@@ -143,6 +143,10 @@ def read(
         paths, notes = folders.selected(paths, [select] if isinstance(select, str) else select)
     if in_folder and isinstance(mask, str | os.PathLike):
         paths = [file for file in paths if file.resolve() != Path(mask).resolve()] or paths
+    volumes = [file for file in paths if kind_of(file) == "nifti"]
+    if in_folder and not in_study and 0 < len(volumes) < len(paths):
+        paths = volumes
+        notes.append("The folder also holds runs on a surface. To read those, set `space`.")
     if not held and all(kind_of(file) in FMRI for file in paths):
         groups = studies.sessions(paths, wanted) if in_study else [paths]
         arranged = [_arranged(files, in_folder) for files in groups]
@@ -216,7 +220,8 @@ def files_behind(
     files = [path] if path.is_file() else []
     with suppress(InputError, OSError):  # reading it will say what is wrong
         if alone:
-            files += filter(Path.is_file, {twin_of(path)} - {path})
+            if kind_of(path) in ("gifti", None):  # a hemisphere's file may stand for both
+                files += filter(Path.is_file, {twin_of(path)} - {path})
             return files + (linked_files(path) if kind_of(path) in ("hdf5", "nwb") else [])
         if find_planes(path) or path.name == "Fall.mat":
             return list(dict.fromkeys([*files, *suite2p_files(path)]))
@@ -253,6 +258,8 @@ def _arranged(paths: list[Path], in_folder: bool) -> tuple[list[Path], list[str]
     runs = one_per_run(paths) if kind_of(paths[0]) == "gifti" else paths
     # Files that are listed without such names say their hemisphere themselves.
     is_plain = kind_of(paths[0]) != "gifti" or in_folder or len(runs) < len(paths)
+    if len({file.resolve() for file in paths}) < len(paths) and kind_of(paths[0]) == "gifti":
+        raise InputError(f"A file is given twice among {listing(paths)}. Give each once.")
     if len(runs) < 2 or not is_plain:
         return paths, []
     others = set(paths) - set(runs)

@@ -16,7 +16,7 @@ from tunefield.io.cortex import Cortex
 from tunefield.io.table import Table
 
 PER_COLUMN = ("times", "design", "nuisance", "conditions", "groups")
-_NEARLY_EVEN = 1.02
+_NEARLY_EVEN, _IMPLAUSIBLE = 1.02, 100  # ratios of a voxel's sides
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,8 +107,8 @@ class Recording:
         if self.mask is None:
             raise InputError("The cells are no image. Make their graph with tf.graphs.knn.")
         sizes = self.geometry.get("pixel_size") if weighted else None
-        is_even = sizes is None or max(sizes) < _NEARLY_EVEN * min(sizes)
-        return lattice(self.mask, spacing=None if is_even else sizes)
+        is_uneven = sizes is not None and _NEARLY_EVEN < max(sizes) / min(sizes) < _IMPLAUSIBLE
+        return lattice(self.mask, spacing=sizes if is_uneven else None)
 
     def __repr__(self) -> str:
         columns = "frames" if self.is_frames else "trials"

@@ -11,20 +11,23 @@ from tunefield.io.recording import doubt
 
 ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "space": "space"}
 Wanted = Mapping[str, str | Sequence[str] | None]
-_PLACES = ("", "func/", "ses-*/func/", "sub-*/func/", "sub-*/ses-*/func/")
+_PLACES = ("func/", "ses-*/func/", "sub-*/func/", "sub-*/ses-*/func/")
 
 
 def runs_in(folder: Path) -> list[Path]:
     """Return the BOLD runs in a folder or below it. fMRIPrep's come before the raw ones."""
-    derived = sorted(folder.glob("derivatives/fmriprep*"))
-    if len(derived := [each for each in derived if each.is_dir()]) > 1:
+    if own := _runs(folder, ("",)):
+        return own
+    derived = sorted(filter(Path.is_dir, folder.glob("derivatives/fmriprep*")))
+    if len(derived) > 1:
         raise InputError(f"{folder} holds {listing(derived)}. Give one of those folders.")
-    for top in (*derived, folder / "derivatives", folder / "fmriprep", folder):
-        for places in (_PLACES[:1], _PLACES[1:]):
-            files = (file for place in places for file in top.glob(f"{place}[!.]*_bold.*"))
-            if found := [file for file in files if kind_of(file) in FMRI]:
-                return sorted(found, key=lambda file: natural_order(file.name))
-    return []
+    tops = (*derived, folder / "derivatives", folder / "fmriprep", folder)
+    return next(filter(None, (_runs(top, _PLACES) for top in tops)), [])
+
+
+def _runs(top: Path, places: Sequence[str]) -> list[Path]:
+    files = (file for place in places for file in top.glob(f"{place}[!.]*_bold.*"))
+    return sorted((file for file in files if kind_of(file) in FMRI), key=natural_order)
 
 
 def chosen(files: list[Path], wanted: Wanted) -> list[Path]:

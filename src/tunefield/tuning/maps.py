@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from tunefield._util.arrays import Floats, real_number, whole_number
 from tunefield.designs.fields import Sweeps
@@ -22,6 +23,8 @@ from tunefield.tuning.images import Images, Mask, blurred_draws, blurred_map, fl
 _SIGNIFICANT = 0.01  # of the test for a map
 _REACH = 0.4  # half the width of a window, in wavelengths
 _CLEAR = 0.75  # the least power of a map, over that of its posterior's deviations
+_RINGS = 8  # of the radial spectrum, to each step of frequency
+_RESOLUTION = 0.1  # the sd of a map's frequency, in cycles across its field
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,8 @@ class Pinwheels:
     exact
         False if the fit kept few joint draws or none, so that the intervals are approximate.
     column_spacing
-        The posterior median and interval of that wavelength.
+        The posterior median and interval of that wavelength. The interval also allows for the
+        resolution of a field that holds few cycles.
     per_hypercolumn
         The same for density × column spacing², which is near π in many species.
     """
@@ -136,6 +140,10 @@ def pinwheels(
         spacings.append(_wavelength(field, mask, blur, sizes) if squares.any() else np.nan)
     nearby = max(np.sqrt(squares.sum() / max(len(centres), 1)) / 4, 2)
     count = _summary(np.array(counts, float), tails)
+    scores = np.random.default_rng(0).permutation(
+        ndtri((np.arange(len(counts)) + 0.5) / len(counts))
+    )
+    spacing = np.exp(_RESOLUTION * scores * np.divide(spacings, np.sqrt(area))) * spacings
     return Pinwheels(
         centres=centres * sizes,
         signs=signs,
@@ -145,8 +153,8 @@ def pinwheels(
         density=Estimate(*count / area),
         spacing=_wavelength(mean_field, mask, blur, sizes) if squares.any() else np.nan,
         exact=estimates.has_draws(fit),
-        column_spacing=Estimate(*_summary(np.array(spacings), tails)),
-        per_hypercolumn=Estimate(*_summary(np.square(spacings) * counts / area, tails)),
+        column_spacing=Estimate(*_summary(spacing, tails)),
+        per_hypercolumn=Estimate(*_summary(spacing**2 * counts / area, tails)),
     )
 
 
@@ -218,18 +226,24 @@ def _singularities(field: Any, squares: NDArray[np.bool_]) -> tuple[Floats, NDAr
 
 def _wavelength(field: Images, mask: NDArray[np.bool_], blur: float, sizes: Floats) -> float:
     """Return the wavelength at the middle of the peak of a blurred map's radial power spectrum."""
-    from scipy import fft
+    from scipy import fft, ndimage
 
     image = field[0] + 1j * field[1]
     image = (image - image[mask].mean()) * mask
     size = fft.next_fast_len(2 * max(mask.shape))
     power = np.abs(fft.fft2(image, (size, size))) ** 2
     down, across = np.outer(sizes.max() / sizes, fft.fftfreq(size, 1 / size))
-    rings = np.rint(np.hypot(down[:, None], across)).astype(int)
-    profile = np.bincount(rings.ravel(), power.ravel())[: size // 2]
+    radii = np.hypot(down[:, None], across).ravel()
+    rings, power = np.rint(radii * _RINGS).astype(int), power.ravel()
+    profile = ndimage.gaussian_filter1d(np.bincount(rings, power), 0.7 * _RINGS)[
+        : _RINGS * size // 2
+    ]
+    cycles = np.arange(len(profile)) / _RINGS
+    # The field's edges widen the peak. Sums over rings then lean outward, and means inward.
+    profile /= np.sqrt(np.maximum(cycles, 1))
     # Undo the blur, which would move the peak, as far as that raises no noise.
-    profile *= np.exp(np.minimum((2 * np.pi * blur * np.arange(len(profile)) / size) ** 2, 1))
+    profile *= np.exp(np.minimum((2 * np.pi * blur * cycles / size) ** 2, 1))
     top = np.maximum(profile - profile.max() / 2, 0)
-    if not top[1:].any():
+    if not top[_RINGS:].any():
         return np.nan
-    return float(size * sizes.max() * top.sum() / (top @ np.arange(len(top))))
+    return float(size * sizes.max() * top.sum() / (top @ cycles))

@@ -51,7 +51,7 @@ def field_sign(fit: Fit, *, blur: float | None = None, level: float = 0.95) -> F
         A fit on a 2-D lattice, with a design from `tf.designs.sweeps`.
     blur
         The standard deviation, in pixels, of a Gaussian blur that the mean and each draw get before
-        their gradients are taken. By default it is a hundredth of the image's side, or at least 1.
+        their gradients are taken. By default it is a fiftieth of the image's side, or at least 1.
     level
         The probability of its sign that a pixel needs, to be part of a patch.
 
@@ -68,7 +68,7 @@ def field_sign(fit: Fit, *, blur: float | None = None, level: float = 0.95) -> F
             "A field sign needs a fit on a 2-D lattice, with both axes of tf.designs.sweeps."
         )
     if blur is None:
-        blur = max(np.sqrt(mask.size) / 100, 1)
+        blur = max(np.sqrt(mask.size) / 50, 1)
     blur = real_number(blur, "blur", minimum=0)
     columns = [0, 1, 2, 3]
     turn, size = _turn(blurred_map(fit.mean, mask, blur, normalized=True), mask)

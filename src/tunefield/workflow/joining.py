@@ -110,9 +110,11 @@ def cell_labels(recording: Recording, settings: Settings) -> dict[str, Any]:
     """Return the metadata that names and places a fit's cells."""
     geometry = recording.geometry
     size, unit = settings.spacing or geometry.get("pixel_size"), geometry.get("length_unit")
-    if not settings.spacing and recording.mask is not None and microns(settings.length_unit or ""):
-        size = size and np.multiply(size, microns(unit or "") / microns(settings.length_unit or ""))
-    unit = settings.length_unit or unit
+    if size and not settings.spacing and recording.mask is not None:  # it is in the file's unit
+        if microns(unit or "") and (wanted := microns(settings.length_unit or "")):
+            size, unit = np.multiply(size, microns(unit or "") / wanted), settings.length_unit
+    else:
+        unit = settings.length_unit or unit
     if recording.mask is not None and _asked(settings):
         size, unit = None, "pixels"  # such a graph's positions are indices
     labels = {

@@ -39,7 +39,9 @@ def write_result(
     """Write every file of a result, or none. before is a fit to find the changes from."""
     level = settings.level or LEVEL
     summaries = findings(fit, level)
-    numbers = tabulate(fit, summaries.estimates | delays(fit, recording, level), level)
+    numbers = tabulate(
+        fit, summaries.estimates | delays(fit, recording, level, settings.threads), level
+    )
     numbers |= summaries.columns
     if recording.filled is not None:
         numbers["filled"] = recording.filled

@@ -144,7 +144,8 @@ def _signed(recording: Recording, kind: str | None, design: Any, settings: Setti
         raise InputError("`sign` does not apply to counts or phases. Leave it out.")
     if settings.sign is not None:
         return recording if kind == "sweeps" else with_sign(recording, settings.sign)
-    if not isinstance(design, Design) or kind in (*SERIES, "sweeps", "phases", "linear"):
+    has_no_rest = kind in (*SERIES, "sweeps", "phases", "linear")
+    if has_no_rest or settings.are_counts or not isinstance(design, Design):
         return recording
     blank: Any = False
     if design.nuisance is not None and "blank" in design.nuisance_names:

@@ -26,6 +26,7 @@ from tunefield.workflow.settings import Settings
 from tunefield.workflow.trials import with_stimuli
 
 SWEEPS = ("azimuth forward", "azimuth reverse", "altitude forward", "altitude reverse")
+_DELAY_MODEL = Model(stationary=True, calibrated=True)
 _FEW = 0.05
 _BY_DEGREES = {0: 0, 180: 1, 90: 2, 270: 3}
 _AXIS_WORDS = ("azi|azimuth", "alt|altitude|elev|elevation")
@@ -83,14 +84,16 @@ def sweep_design(recording: Recording, settings: Settings) -> tuple[Recording, D
     return noted(recording, design.note), design
 
 
-def delays(fit: Fit, recording: Recording, level: float) -> dict[str, Estimate]:
+def delays(
+    fit: Fit, recording: Recording, level: float, threads: int | None
+) -> dict[str, Estimate]:
     """Return each cell's delay along each axis of a fit to sweeps, and nothing for other fits."""
     if fit.design is None or not isinstance(fit.design.basis, Sweeps):
         return {}
     responses, design = designs.sweep_delays(recording.responses, fit.design, fit.mean)
-    model = Model(stationary=True, calibrated=True)
+    run: dict[str, Any] = {"effort": "quick", "threads": threads, "rng": 0, "progress": False}
     try:
-        second = fitting.fit(responses, design, fit.graph, model=model, effort="quick", rng=0)
+        second = fitting.fit(responses, design, fit.graph, model=_DELAY_MODEL, **run)
     except InputError:  # the positions are not lost for it
         return {}
     names = [f"{axis}_delay" for axis in fit.design.basis.axes]
