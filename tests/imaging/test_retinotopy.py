@@ -43,7 +43,7 @@ def test_sweeps_give_position_delay_and_sign(simulate):
     maps = {path.stem: tf.io.read_array(path) for path in Path("out/maps").glob("*.tif")}
     for axis, truth in zip(("azimuth", "altitude"), np.rad2deg(phases), strict=True):
         assert turn(maps[f"preferred_{axis}"], truth).mean() < 6
-        assert turn(maps[f"{axis}_delay"], np.rad2deg(0.9)).mean() < 12
+        assert np.nanmean(turn(maps[f"{axis}_delay"], np.rad2deg(0.9))) < 12
     (a_down, a_across), (b_down, b_across) = map(np.gradient, phases)
     truth = np.sign(a_down * b_across - a_across * b_down)
     is_sure = np.abs(maps["field_sign_probability"] - 0.5) > 0.45

@@ -163,7 +163,7 @@ def sweep_delays(responses: Any, design: Design, mean: Any) -> tuple[Floats, Des
 
     With its position taken out, each sweep is a repeat of the delay. An error in the position moves
     the two ways oppositely, and so cancels. `tf.tuning.preferred_angle(fit, of="azimuth_delay")`
-    gives degrees of the cycle.
+    gives degrees of the cycle. They mean something only where the position is known.
 
     Parameters
     ----------

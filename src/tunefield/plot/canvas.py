@@ -90,6 +90,7 @@ def paint(
         return keep_inside(ax)
     if layout.views is not None:
         ax.imshow(layout.views.coloured(colours.clip(0, 1), _MASKED))
+        ax.set_anchor("W")  # which leaves the spare width to the colour bar
         ax.set_axis_off()
     elif layout.kind == "image":
         ax.imshow(layout.image(colours.clip(0, 1), 0), aspect=down / across)

@@ -15,7 +15,7 @@ from tunefield.posterior.intervals import tail_probabilities
 from tunefield.tuning import estimates
 from tunefield.tuning.images import blurred_draws, blurred_map, flat_mask
 
-_DRAWS, _PATCH_BLURS = 100, 25  # a patch has at least the area of so many squared blurs
+_DRAWS, _PATCH_BLURS = 100, 8  # a patch has at least the area of so many squared blurs
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,4 +113,4 @@ def _patches(probability: Floats, mask: Any, level: float, blur: float) -> NDArr
     areas = np.bincount(labels)
     areas[0] = 0
     ranks = np.argsort(np.argsort(-areas, kind="stable")) + 1
-    return (ranks * (areas >= _PATCH_BLURS * max(blur, 1) ** 2))[labels].astype(np.int32)
+    return (ranks * (areas >= _PATCH_BLURS * max(blur, 2) ** 2))[labels].astype(np.int32)

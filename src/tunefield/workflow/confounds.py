@@ -28,6 +28,8 @@ def with_confounds(
     A censored volume gets a column of its own, which is exact under serial noise too.
     """
     if not settings.nuisance and settings.censor is None:
+        if settings.confounds:
+            raise InputError("Say which `confounds` to fit: set `nuisance`, as to motion or '*'.")
         if recording.files and bids.confounds_file(recording.files[0]):
             note = "The runs' confounds were not used. For that, set `nuisance` to motion."
             recording = noted(recording, note)

@@ -36,6 +36,10 @@ _WAY_WORDS = ("forward|fwd", "reverse|rev|backward|bwd")
 def read_sweeps(settings: Settings, read: Callable[[Settings], Recording]) -> Recording:
     """Return complex amplitudes, with a column per cycle. A condition is an index in SWEEPS."""
     names = settings.input or ()
+    if unused := {"window", "baseline", "window_unit", "exposure"} & set(settings.given()):
+        raise InputError(f"`{min(unused)}` does not apply to sweeps. Leave it out.")
+    if settings.are_counts:
+        raise InputError("The amplitudes of sweeps are no counts. Leave `likelihood` out.")
     parts = [_amplitudes(replace(settings, input=(name,)), read) for name in names]
     if len({(each.shape[0], getattr(each.mask, "shape", ())) for each in parts}) > 1:
         raise InputError(f"{listing(names)} differ in the shape of their images.")
@@ -96,8 +100,15 @@ def delays(
         second = fitting.fit(responses, design, fit.graph, model=_DELAY_MODEL, **run)
     except InputError:  # the positions are not lost for it
         return {}
-    names = [f"{axis}_delay" for axis in fit.design.basis.axes]
-    return {name: preferred_angle(second, of=name, level=level) for name in names}
+    found = {}
+    for axis, span in zip(fit.design.basis.axes, fit.design.basis.spans, strict=True):
+        # Where the position is fitted to noise, that noise seems to have the mean delay.
+        unsure = np.where(preferred_angle(fit, of=axis).width < span / 3, 0, np.nan)
+        arc = preferred_angle(second, of=f"{axis}_delay", level=level)
+        found[f"{axis}_delay"] = Estimate(
+            arc.value + unsure, arc.low + unsure, arc.high + unsure, 360
+        )
+    return found
 
 
 def _amplitudes(settings: Settings, read: Callable[[Settings], Recording]) -> Recording:
