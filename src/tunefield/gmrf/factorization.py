@@ -7,10 +7,11 @@ References
 """
 
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -96,11 +97,11 @@ if hasattr(os, "register_at_fork"):  # or a child could inherit it held by a thr
 
 
 @cache
-def _blas() -> Any:
+def _blas(has_cholmod: bool) -> Any:
+    """Return the BLAS libraries that are loaded. CHOLMOD may bring one more."""
     import scipy.sparse.linalg  # noqa: F401 (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    cholmod()
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -113,13 +114,15 @@ def one_thread() -> Iterator[None]:
 
     That takes longer than a small solve, but is free within another such block.
     """
-    if getattr(_holding, "active", False):
-        yield
-        return
-    with _lock, _blas().limit(limits=1):
-        levels, _holding.active = swap_active_levels(0), True
-        try:
+    held = getattr(_holding, "blas", None)
+    with _lock if held is None else nullcontext():
+        if held is (blas := _blas("sksparse.cholmod" in sys.modules)):
             yield
-        finally:
-            swap_active_levels(levels)
-            _holding.active = False
+            return
+        with blas.limit(limits=1):
+            levels, _holding.blas = swap_active_levels(0), blas
+            try:
+                yield
+            finally:
+                swap_active_levels(levels)
+                _holding.blas = held
