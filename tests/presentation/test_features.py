@@ -1,6 +1,7 @@
 """Product designs, widths, covariates, kinds of border, and checks of the design."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,3 +157,5 @@ def test_a_mat_file_counts_from_1_and_has_legal_names(tmp_path):
     image[stored["fit"]["pixel_index"].astype(int) - 1] = stored["cells"]["x2__"]
     assert_allclose(image.reshape(3, 4, order="F")[mask], fit.mean[:, 0])
     assert len(stored["cells"]) == 2
+    first = loadmat(Path(__file__).parents[1] / "formats" / "fit-1.mat", simplify_cells=True)
+    assert set(first["fit"]) <= set(stored["fit"])

@@ -78,7 +78,7 @@ def test_a_stored_run_keeps_its_design_of_direction_alone(run):
     assert "--harmonics 2" in run(f"{command} --design direction")
     Path("a/finished.checkpoint").rename("a/unfinished.checkpoint")
     run(f"{command} --design orientation-and-direction", 2)
-    run(command)
+    assert "that design was kept" in run(command)
     assert tf.load("a").design.names == ("cos1", "sin1")
     assert 'design = "direction"' in Path("a/settings.toml").read_text()
 

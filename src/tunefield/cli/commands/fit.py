@@ -61,6 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
             fit = run_fit(prepared, out, progress=sys.stderr.isatty(), **options)
     except KeyboardInterrupt:
         return _stopped("before the result was complete.", checkpoint)
+    if fit.metadata["settings"].get("design") != prepared.settings.design:
+        console.say("Design", "The checkpoint was of direction alone, so that design was kept.")
     console.say_fitted(fit, told=prepared.recording.notes)
     written = ", ".join(name for name in (*folder.FILES, folder.MAPS) if (out / name).exists())
     console.say("Wrote", f"{out}: {written}, in {time.monotonic() - started:.1f} s.")
