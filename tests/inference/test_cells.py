@@ -140,6 +140,15 @@ def test_counts_are_tested_on_their_rates():
         contrast(fit, [1, 0], threshold=1)
 
 
+def test_a_few_spikes_that_share_a_stimulus_are_no_tuning():
+    rng, design = np.random.default_rng(0), tf.designs.categories(np.arange(48) % 12)
+    counts = rng.poisson(0.05 * rng.lognormal(0, 0.7, (len(PATCH), 1)), (len(PATCH), 48))
+    counts[:20, ::12] += 3
+    found = tuned(brief_fit(counts, design)).found
+    assert found[:20].mean() > 0.7
+    assert found[20:].sum() <= 3
+
+
 def test_a_loaded_fit_and_any_model_give_the_same_answer(tmp_path):
     rng = np.random.default_rng(0)
     data = responses(angles(rng) * PATCH, rng)

@@ -1,18 +1,19 @@
 """What each cell's own trials say, with no prior: all that a test needs, small enough to store."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tunefield._util.arrays import Floats
-from tunefield._util.linalg import stacked, stride
+from tunefield._util.linalg import chunks, stacked, stride
 from tunefield.data.observations import Observations
 from tunefield.data.residuals import freedom
 from tunefield.graphs.graph import Graph
 from tunefield.noise.measurement import Noise, measure_noise
 
-_SAMPLE = 50_000
+_SAMPLE, _SILENCE_SAMPLE = 50_000, 500
 _LEAST_OWN_SHARE = 0.02  # of a moderated variance; a smaller one cannot be told from 0
 
 
@@ -103,6 +104,9 @@ def evidence_of(noise: Noise) -> Evidence:
     none = np.empty((0, len(variances)), np.float32)
     maps, map_degrees, contrasts = noise.samples or (none, 0, None)
     between = none if contrasts is None else contrasts.mT.reshape(-1, len(variances))
+    if (factors := _for_rare_events(noise)) is not None:
+        variances, scales = variances * factors, np.float32(1) / np.sqrt(factors, dtype=np.float32)
+        maps, between = maps * scales, between * scales
     return Evidence(
         estimate,
         gram,
@@ -113,6 +117,28 @@ def evidence_of(noise: Noise) -> Evidence:
         map_degrees=float(min(map_degrees, len(maps))),
         source=noise.source,
     )
+
+
+def _for_rare_events(noise: Noise) -> Floats | None:
+    """Return (cells,) factors on the variances of cells that are silent on most trials, if any are.
+
+    A few events that happen to share a stimulus leave next to no residual. So such a cell's noise
+    is at least all of its variance, as in a score test.
+    """
+    responses, statistics = noise.observations.responses, noise.statistics
+
+    def is_rare(rows: Any) -> Any:
+        ties = rows == np.fmin.reduce(rows, axis=1, keepdims=True)
+        return ties.sum(axis=1) > np.maximum(np.isfinite(rows).sum(axis=1) / 2, 1)
+
+    cells = np.flatnonzero(statistics.rank > 0)
+    if not is_rare(responses[cells[:: stride(len(cells), _SILENCE_SAMPLE)]]).any():
+        return None
+    flags = np.concatenate([is_rare(responses[part]) for part in chunks(*responses.shape)])
+    fitted = statistics.quadratic_forms(statistics.least_squares, statistics.least_squares)
+    total = (statistics.residual + fitted) / np.maximum(statistics.degrees, 1)
+    assert statistics.noise_variances is not None
+    return np.maximum(flags * total / statistics.noise_variances, 1)
 
 
 def _moderated_degrees(variances: Floats, own: Floats, degrees: Floats) -> NDArray[np.float32]:

@@ -162,6 +162,8 @@ class Similarity:
             spread = np.einsum("ck,ck->c", around, around) / count
             variance += level * self._own * np.sum(self._squares[cells] * spread)
             weights = _weights(maps, around)
+            # The maps' mean product is itself an estimate, and counts once for each coefficient.
+            variance += 2 * (level * self._d) ** 2 * np.sum(weights**2) / self._degrees
             null += self._level * np.einsum("dk,k->d", self._chi_squares, weights)
             shared = np.einsum("pk,pk->p", *self._maps[pairs.T]) / count
             expected += level * self._d * factors * shared
