@@ -105,8 +105,8 @@ def evidence_of(noise: Noise) -> Evidence:
     maps, map_degrees, contrasts = noise.samples or (none, 0, None)
     between = none if contrasts is None else contrasts.mT.reshape(-1, len(variances))
     if (factors := _for_rare_events(noise)) is not None:
-        variances, scales = variances * factors, np.float32(1) / np.sqrt(factors, dtype=np.float32)
-        maps, between = maps * scales, between * scales
+        variances, scales = variances * factors, 1 / np.sqrt(factors)
+        maps, between = ((each * scales).astype(np.float32) for each in (maps, between))
     return Evidence(
         estimate,
         gram,
