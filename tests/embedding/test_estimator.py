@@ -5,7 +5,7 @@ import sklearn
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 import tunefield as tf
 from tunefield.estimator import TuningRegressor
@@ -49,9 +49,10 @@ def test_misuse_is_explained():
         regressor().fit(X, Y.T)
 
 
-@parametrize_with_checks([regressor().set_params(graph=tf.graphs.chain, draws=20, warmup=20)])
-def test_scikit_learns_checks(estimator, check):
-    check(estimator)
+def test_scikit_learns_checks():
+    estimator = regressor().set_params(graph=tf.graphs.chain, draws=20, warmup=20)
+    results = check_estimator(estimator, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) >= 50
 
 
 def test_a_search_sets_the_fields_of_the_model():
