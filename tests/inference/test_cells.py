@@ -199,3 +199,11 @@ def test_more_v4_cells_are_found_than_by_an_f_test(animal, shared_data):
     assert tuned(fit).found.sum() >= simple.sum()
     test = tf.inference.map_test(data["responses"], data["design"], graph, **labels, rng=0)
     assert test.p_value < 0.01
+
+
+def test_sharp_tuning_of_counts_is_not_taken_for_shared_noise():
+    rng, graph = np.random.default_rng(0), tf.graphs.lattice((8, 8))
+    rates, model = 30 * np.exp(DESIGN.matrix[:, 0]), tf.Model(likelihood="poisson")
+    for gain, is_shared in (1, False), (rng.gamma(20, 1 / 20, len(rates)), True):
+        fit = brief_fit(rng.poisson(rates * gain, (64, len(rates))), graph=graph, model=model)
+        assert ("shared-noise" in [each.code for each in fit.diagnostics.warnings]) == is_shared

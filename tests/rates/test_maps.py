@@ -252,6 +252,8 @@ def test_ctrl_c_returns_the_units_that_are_done(monkeypatch):
     monkeypatch.setattr(mapping, "fit_unit", pressing)
     maps = quick([spikes] * 3, times, positions, bin_size=10)
     assert maps.stopped_early and np.isfinite(maps.rate[0]).all() and np.isnan(maps.rate[1:]).all()
+    last = quick([spikes], times, positions, bin_size=10)  # so that a loop over sessions stops too
+    assert last.stopped_early and np.isfinite(last.rate).all()
 
 
 def test_maps_survive_a_file_and_a_pickle(maps, tmp_path):

@@ -215,7 +215,8 @@ def test_settings_take_text_and_pickle(tmp_path):
 
 
 def test_model_settings():
-    assert Settings().chosen_model() == "auto"
+    assert Settings().chosen_model() == Settings(exposure="0.5").chosen_model() == "auto"
+    assert Settings(exposure="0.5", order=2).chosen_model().likelihood == "poisson"
     assert Settings(edge="student", smoothing="2").chosen_model() == tf.Model(
         edge="student", smoothing=2
     )

@@ -88,15 +88,22 @@ def _shared_counts(
     observations: Observations, statistics: Statistics, graph: Graph
 ) -> Iterator[Caution]:
     """Count models take trials and cells as independent. statistics are those of the counts."""
-    if observations.exposure is not None:
-        rates = observations.responses / np.where(
-            observations.exposure, observations.exposure, np.nan
-        )
-        observations = replace(observations, responses=rates)
-    if residuals.freedom(statistics).any():
-        yield from correlated_noise(
-            residuals.correlations(observations, summarize(observations), graph)
-        )
+    if not residuals.freedom(statistics).any():
+        return
+    exposure, labels = observations.exposure, residuals.stimulus_labels(observations)
+    rates = observations.responses / (
+        1.0 if exposure is None else np.where(exposure, exposure, np.nan)
+    )
+    # Rates are not linear in the design, and neighbours share what least squares misses of them.
+    if 3 * (labels.max() + 1) <= len(labels):
+        for label in range(labels.max() + 1):
+            own = rates[:, labels == label]
+            means = np.nansum(own, axis=1) / np.maximum(np.isfinite(own).sum(axis=1), 1)
+            rates[:, labels == label] = own - means[:, None]
+    observations = replace(observations, responses=rates)
+    yield from correlated_noise(
+        residuals.correlations(observations, summarize(observations), graph)
+    )
 
 
 def correlated_noise(

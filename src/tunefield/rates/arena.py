@@ -139,7 +139,10 @@ def _bin_edges(tracking: Tracking, size: float) -> list[Floats]:
     else:
         firsts, counts = np.zeros(1), np.array([round(period / size)])
         if abs(counts[0] * size - period) > 1e-3 * period:
-            raise InputError(f"`bin_size` must divide `period`, {period:g}, but it is {size:g}.")
+            raise InputError(
+                f"`bin_size` must divide `period`, {period:g}, but it is {size:g}. Try "
+                f"{period / max(counts[0], 3):.6g}."
+            )
         if period > 50 and np.abs([low, high]).max() < 6.3:
             raise InputError(
                 f"`period` is {period:g}, but positions from {spans} look like radians."

@@ -115,7 +115,7 @@ def rate_maps(
     threads = _affordable_threads(arena, len(keys), THOROUGHNESS[effort], threads)
     announce(early := list(uncovered_tracking(trains, tracking)))
 
-    units = _fit_units(arena, trains, keys, THOROUGHNESS[effort], threads, progress)
+    units, is_stopped = _fit_units(arena, trains, keys, THOROUGHNESS[effort], threads, progress)
     announce(late := list(_cautions(units, trains)))
     settings = {
         "bin_size": arena.bin_size,
@@ -126,7 +126,7 @@ def rate_maps(
         "seed": int(seed) if isinstance(seed, Integral) else None,
         "version": __version__,
     }
-    return _collect(arena, trains, units, [*early, *late], settings)
+    return _collect(arena, trains, units, [*early, *late], settings, is_stopped)
 
 
 def _affordable_threads(arena: Arena, n_units: int, effort: Thoroughness, threads: int) -> int:
@@ -147,8 +147,11 @@ def _fit_units(
     effort: Thoroughness,
     threads: int,
     progress: bool | None,
-) -> dict[int, UnitMap | None]:
-    """Return the units that were reached, by row. One that was never observed is None."""
+) -> tuple[dict[int, UnitMap | None], bool]:
+    """Return the units that were reached, by row, and whether Ctrl-C came.
+
+    A unit that was never observed is None.
+    """
     units: dict[int, UnitMap | None] = {}
     rows, stop, lock = iter(range(len(keys))), threading.Event(), threading.Lock()
 
@@ -170,12 +173,12 @@ def _fit_units(
         with progress_bar(progress, 0, len(keys)) as bar:
             side_by_side(work, [bar] * threads, threads)
 
-    shielded(run, stop)
+    is_stopped = shielded(run, stop)
     if not any(units.values()):
-        if len(units) < len(keys):
+        if is_stopped:
             raise KeyboardInterrupt
         raise InputError("No unit was observed during the tracked time that counts.")
-    return units
+    return units, is_stopped
 
 
 def _cautions(units: dict[int, UnitMap | None], trains: Trains) -> Iterator[Caution]:
@@ -193,6 +196,7 @@ def _collect(
     units: dict[int, UnitMap | None],
     warnings: list[Caution],
     settings: dict[str, Any],
+    is_stopped: bool,
 ) -> RateMaps:
     done = {row: unit for row in sorted(units) if (unit := units[row]) is not None}
 
@@ -212,7 +216,7 @@ def _collect(
         unit_ids=trains.ids,
         quality=trains.quality,
         warnings=warnings,
-        stopped_early=len(units) < len(trains.times),
+        stopped_early=is_stopped,
         settings=settings,
         _numbers={name: stack([unit.numbers[name] for unit in maps]) for name in maps[0].numbers},
         _moments=stack([unit.moments for unit in maps]).swapaxes(0, 1).take(arena.nearest, axis=2),

@@ -50,7 +50,7 @@ class RateMaps:
     warnings
         Each reason to distrust the maps, as in `Fit.diagnostics`. Its `cells` are units' rows.
     stopped_early
-        Whether Ctrl-C left some units without a map. Those are NaN.
+        Whether Ctrl-C was pressed. The maps of any units that were not reached are NaN.
     settings
         The options, the seed, and the version of tunefield.
     metadata

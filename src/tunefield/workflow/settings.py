@@ -292,6 +292,8 @@ class Settings:
                 f"`model` auto chooses the whole model, so it cannot go with `{min(changes)}`. "
                 "Leave one of them out."
             )
+        if base == "plain" and self.are_counts:
+            changes.setdefault("likelihood", "poisson")
         if changes.get("smoothing") == "sampled":
             changes["smoothing"] = None
         return base if base == "auto" else (Model.paper if base == "paper" else Model)(**changes)

@@ -108,7 +108,7 @@ def run(arguments: argparse.Namespace) -> int:
     if SHEET not in written:
         console.say("", "For the pictures too: pip install 'tunefield[plot]'")
     if maps.stopped_early:
-        console.say("Stopped", "early. The units that were not reached have no map.")
+        console.say("Stopped", "early. Any units that were not reached have no map.")
     return console.STOPPED if maps.stopped_early else 0
 
 
