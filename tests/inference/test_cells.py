@@ -207,3 +207,19 @@ def test_sharp_tuning_of_counts_is_not_taken_for_shared_noise():
     for gain, is_shared in (1, False), (rng.gamma(20, 1 / 20, len(rates)), True):
         fit = brief_fit(rng.poisson(rates * gain, (64, len(rates))), graph=graph, model=model)
         assert ("shared-noise" in [each.code for each in fit.diagnostics.warnings]) == is_shared
+
+
+def test_a_cell_may_be_noisiest_on_the_stimuli_that_it_prefers(tmp_path):
+    rng, design = np.random.default_rng(0), tf.designs.categories(list("abcdefgh") * 10)
+    pairs = np.arange(256) // 64
+    rates = np.where(np.arange(80) % 8 // 2 == pairs[:, None], 10, 1)
+    raised = rates + 6 * (pairs[:, None] == 0) * (np.arange(80) % 8 == 0)
+    one, same, other = (
+        brief_fit(rng.poisson(each), design, tf.graphs.lattice((16, 16)))
+        for each in (rates, rates, raised)
+    )
+    one.save(tmp_path / "fit.nc")
+    assert not changed(tf.load(tmp_path), same).found.any()
+    assert np.mean(contrast(same, {"a": 1, "b": -1}).p_value[pairs == 0] < 0.05) < 0.11
+    found = changed(one, other).found
+    assert found[pairs == 0].mean() > 0.7 and found[pairs > 0].sum() <= 2

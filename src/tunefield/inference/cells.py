@@ -336,7 +336,7 @@ def _all_scores(evidence: Evidence) -> Scores:
 
 
 def _scores(evidence: Evidence, rows: Floats, threshold: float = 0) -> Scores:
-    sums, covariance, variances = evidence.of(rows)
+    sums, covariance, variances = evidence.widened(rows, are_zero=not threshold)
     values = _times_power(covariance, -0.5, sums - threshold)[0] / np.sqrt(variances)[:, None]
     ranks = len(rows) * np.isfinite(variances)
     return Scores(values, ranks, evidence.degrees, evidence.maps, evidence.map_degrees)
@@ -345,7 +345,7 @@ def _scores(evidence: Evidence, rows: Floats, threshold: float = 0) -> Scores:
 def _differences(one: Evidence, other: Evidence, rows: Floats) -> Scores:
     """Return the scores of the difference between two independent estimates."""
     (first, spread, variances), (second, other_spread, other_variances) = (
-        each.of(rows) for each in (one, other)
+        each.widened(rows) for each in (one, other)
     )
     is_known = np.isfinite(variances + other_variances)
     variances, other_variances = (np.where(is_known, v, 1) for v in (variances, other_variances))

@@ -1,6 +1,6 @@
 """What each cell's own trials say, with no prior: all that a test needs, small enough to store."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks, stacked, stride
 from tunefield.data.observations import Observations
 from tunefield.data.residuals import freedom
+from tunefield.gmrf.factorization import one_thread
 from tunefield.graphs.graph import Graph
+from tunefield.noise.growth import growth_of
 from tunefield.noise.measurement import Noise, measure_noise
 
 _SAMPLE, _SILENCE_SAMPLE = 50_000, 500
@@ -39,6 +41,10 @@ class Evidence:
         How many independent maps the first kind is worth.
     source
         What the noise was measured on, as in `Noise`, or "model" if it was taken from a fit.
+    slopes
+        (cells,) the variance's relative rise for each unit of response. Empty if there is none.
+    sandwiches
+        (1 + m, m, m) the covariance under even noise, and its rise with each slope·coefficient.
     """
 
     estimate: Floats
@@ -49,6 +55,8 @@ class Evidence:
     contrasts: NDArray[np.floating]
     map_degrees: float
     source: str
+    slopes: Floats = field(default_factory=lambda: np.empty(0))
+    sandwiches: Floats = field(default_factory=lambda: np.empty(0))
 
     def of(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
         """Return (cells, d) sums of coefficients, their covariance at variance 1, and variances.
@@ -66,6 +74,28 @@ class Evidence:
         covariance = np.where(is_known[..., None, None], covariance, np.eye(len(rows)))
         sums = np.einsum("cj,dj->cd", self.estimate, rows)
         return sums, covariance, np.where(is_known, self.variances, np.inf)
+
+    def widened(self, rows: Floats, are_zero: bool = False) -> tuple[Floats, Floats, Floats]:
+        """Return what `of` does, but wider along the stimuli on which a cell is noisiest.
+
+        are_zero takes the noise that the cell would have if the sums were 0, as in a score test.
+        """
+        sums, covariance, variances = self.of(rows)
+        if not len(self.slopes):
+            return sums, covariance, variances
+        parts, estimate = rows @ self.sandwiches @ rows.T, self.estimate
+        if are_zero:
+            estimate = estimate - sums @ np.linalg.solve(parts[0], rows @ self.sandwiches[0])
+        uneven = parts[0] + np.tensordot(self.slopes[:, None] * estimate, parts[1:], 1)
+        roots = np.linalg.cholesky(covariance)
+        # Measured against the fullest cell, as the sandwiches know of no gaps.
+        fullest = np.einsum("cjj->c", stacked(covariance))
+        if covariance.ndim == 3:
+            fullest = np.where(np.isfinite(variances), fullest, np.inf)
+        white = np.linalg.inv(stacked(roots)[fullest.argmin()])
+        ratios, axes = np.linalg.eigh(white @ uneven @ white.T)
+        roots = roots @ (axes * np.sqrt(np.maximum(ratios, 1))[:, None, :])
+        return sums, roots @ roots.mT, variances
 
 
 def measure_evidence(observations: Observations, graph: Graph, threads: int) -> Evidence:
@@ -107,7 +137,7 @@ def evidence_of(noise: Noise) -> Evidence:
     if (factors := _for_rare_events(noise)) is not None:
         variances, scales = variances * factors, 1 / np.sqrt(factors)
         maps, between = ((each * scales).astype(np.float32) for each in (maps, between))
-    return Evidence(
+    evidence = Evidence(
         estimate,
         gram,
         variances,
@@ -117,6 +147,9 @@ def evidence_of(noise: Noise) -> Evidence:
         map_degrees=float(min(map_degrees, len(maps))),
         source=noise.source,
     )
+    with one_thread():
+        growth = growth_of(noise)
+    return evidence if growth is None else replace(evidence, slopes=growth[0], sandwiches=growth[1])
 
 
 def _for_rare_events(noise: Noise) -> Floats | None:

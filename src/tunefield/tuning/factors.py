@@ -64,7 +64,9 @@ def factor(fit: Fit, name: str, *, at: Any = None) -> Fit:
     if evidence is not None:
         sums, spread, variances = evidence.of(rows)
         gram: Any = np.linalg.inv(spread)
-        evidence = replace(evidence, estimate=sums, gram=gram, variances=variances)
+        evidence = replace(
+            evidence, estimate=sums, gram=gram, variances=variances, slopes=np.empty(0)
+        )
     sd = standard_deviations(covariance)
     return replace(
         fit,
