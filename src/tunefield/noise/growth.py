@@ -4,11 +4,13 @@ Such a cell is noisiest on the stimuli that it prefers, and those differ from ce
 variance on a trial is taken as its mean variance times 1 + slope·(fitted response less its mean).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks, stride
-from tunefield.data.residuals import fitted_basis, orthonormal, residual_rows
+from tunefield.data.residuals import fitted_basis, orthonormal, residual_rows, stimulus_labels
 from tunefield.noise.measurement import Noise
 
 _MOST_COEFFICIENTS, _SAMPLE_VALUES = 40, 100_000
@@ -25,7 +27,8 @@ def growth_of(noise: Noise) -> tuple[Floats, Floats] | None:
         return None
     cells = cells[:: stride(len(cells), max(_SAMPLE_VALUES // data.n_trials, 64))]
     is_seen = np.isfinite(data.responses[cells]).any(axis=0)
-    basis = fitted_basis(data, is_seen, 0, repeats=True)[0]
+    labelled = replace(data, conditions=stimulus_labels(data).astype(np.int32))
+    basis = fitted_basis(labelled, is_seen, 0, repeats=True)[0]
     others, design = orthonormal(data.nuisance * is_seen[:, None]), data.design * is_seen[:, None]
     design = design - others @ (others.T @ design)
     room = np.maximum(1 - np.sum(basis**2, axis=1), 0) * is_seen
