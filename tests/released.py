@@ -23,6 +23,17 @@ MODELS = {
     "correlated": tf.Model(factors=1, autoregressive=True),
     "counts": tf.Model(likelihood="negative-binomial"),
 }
+STACK = tf.Model(
+    private=True,
+    gain=0.5,
+    metric=True,
+    calibrated=True,
+    stack=((0.3, tf.Model(stationary=True)), (0.2, tf.Model(metric=True, edge="student"))),
+)
+
+
+def stacked_fit():
+    return tf.fit(COUNTS, DESIGN, GRAPH, model=STACK, draws=10, warmup=5, chains=1, rng=0)
 
 
 def samplers():
@@ -87,7 +98,7 @@ def _names(name, value):
 
 
 def _flags():
-    for command in ("fit", "check", "report", "batch", "demo", "reproduce"):
+    for command in ("fit", "check", "report", "batch", "rates", "demo", "reproduce"):
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([command, "--help"])
         for line in re.findall(r"^  (-.*?)(?:  |$)", text.getvalue(), re.MULTILINE):

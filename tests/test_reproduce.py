@@ -14,7 +14,7 @@ class Small(Study):
     """The quick size, with one repetition of the chirp and the maps at half the width."""
 
     def sized(self, *, paper, quick):
-        return {(5, 500, 1000): (1, 500, 1000), 120: 60}.get(quick or None, quick)
+        return {(3, 2000, 10_000): (1, 2000, 10_000), 120: 60}.get(quick or None, quick)
 
 
 def results(name):

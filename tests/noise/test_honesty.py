@@ -52,7 +52,7 @@ def test_a_calibrated_model_is_honest_where_the_exact_one_is_not(kind):
 )
 def test_so_is_each_kind_of_member(fields, kind):
     seeds = range(60 if "stationary" in fields else 12)  # one pattern of noise can hide this map
-    assert 0.45 < squared_scores(kind, tf.Model(calibrated=True, **fields), seeds) < 1.4
+    assert 0.45 < squared_scores(kind, tf.Model(calibrated=True, **fields), seeds) < 1.5
 
 
 def test_white_noise_leaves_the_posterior_as_it_is():

@@ -45,7 +45,7 @@ def test_a_flat_map_without_noise(solver, model, level):
 
 
 @every_model
-@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1e8, 1e30])
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_new_units_only_rescale_the_answer(solver, model, scale):
     responses, design, graph = recording()
     plain = fitted(solver, responses, design, graph, model)

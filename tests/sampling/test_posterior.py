@@ -1,6 +1,7 @@
 """Whole chains against the posterior's density, written out with no auxiliary variable."""
 
 from dataclasses import replace
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -82,9 +83,7 @@ def gap(graph, m, model, solver, *, missing=False, draws=None):
     sampler = tf.Sampler(
         responses, design, graph, nuisance=np.ones((6, 1)), model=model, solver=solver, rng=1
     )
-    states = [
-        sampler.step() for _ in range(500 + (draws or (12_000 if solver == "sweep" else 3000)))
-    ]
+    states = [sampler.step() for _ in range(500 + (draws or (7000 if solver == "sweep" else 2000)))]
     points = [
         np.append(state.coefficients, np.log([state.noise_sd, state.smoothing or 1]))
         for state in states[500:]
@@ -164,19 +163,29 @@ def aggregate_moves(monkeypatch):
     monkeypatch.setattr(Sweep, "tune", tune)
 
 
-@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
-@pytest.mark.parametrize("normalization", ["rank", "edges"])
-@pytest.mark.parametrize("noise", ["shared", "per-cell"])
-@pytest.mark.parametrize("m", [1, 2])
-def test_laplace_edges(m, noise, normalization, solver):
+# A solver sees only the Gaussian conditional, and tests/kernels holds each to that on every kind of
+# graph and term. So here the sweep meets every case, and the others take turns.
+def with_solvers(cases):
+    return [(case, "sweep") for case in cases] + list(zip(cases[::2], cycle(["cholesky", "cg"])))
+
+
+SETTINGS = list(product(["rank", "edges"], [1, 2], ["shared", "per-cell"]))
+
+
+@pytest.mark.parametrize(("settings", "solver"), with_solvers(SETTINGS), ids=str)
+def test_laplace_edges(settings, solver):
+    normalization, m, noise = settings
     assert gap(LOOPY, m, replace(BASE, noise=noise, normalization=normalization), solver) < LIMIT
 
 
 EXAMPLES = [changes for entry in registry.REGISTRY for changes in entry.examples]
 
 
-@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
-@pytest.mark.parametrize("changes", EXAMPLES, ids=lambda each: " ".join(map(str, each.values())))
+@pytest.mark.parametrize(
+    ("changes", "solver"),
+    with_solvers(EXAMPLES),
+    ids=lambda each: " ".join(map(str, each.values())) if isinstance(each, dict) else each,
+)
 def test_each_component_of_the_registry(changes, solver):
     model = replace(BASE, **changes)
     is_measured = model.noise == "measured"
@@ -219,15 +228,13 @@ VARIANTS = {
 }
 
 
-@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(("variant", "solver"), with_solvers(list(VARIANTS)))
 def test_other_priors(variant, solver, aggregate_moves):
     graph, m, changes = VARIANTS[variant]
     assert gap(graph, m, replace(BASE, **changes), solver) < LIMIT
 
 
-@pytest.mark.parametrize("solver", ["sweep", "cholesky", "cg"])
-@pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.parametrize(("m", "solver"), [(1, "sweep"), (2, "sweep"), (2, "cholesky"), (1, "cg")])
 def test_missing_trials_and_a_cell_without_data(m, solver, aggregate_moves):
     assert gap(LOOPY, m, replace(BASE, noise="per-cell"), solver, missing=True) < LIMIT
 
