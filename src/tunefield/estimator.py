@@ -172,9 +172,11 @@ class TuningRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.model = replace(self.model, **changes)
         return self
 
-    def _validated(self, *arrays: Any, **options: Any) -> Any:
+    def _validated(self, X: Any, *targets: Any, **options: Any) -> Any:
+        if len({type(name) is str for name in getattr(X, "columns", ())}) > 1:
+            X = numeric_array(X, "X")  # scikit-learn refuses headings that are partly text
         try:
-            return validate_data(self, *arrays, **options)
+            return validate_data(self, X, *targets, **options)
         except ValueError as error:
             raise InputError(str(error)) from None
 

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import tunefield as tf
+from tunefield.estimator import TuningRegressor
 from tunefield.mcmc import summaries
 
 pytestmark = pytest.mark.filterwarnings("ignore::tunefield.FitWarning")
@@ -40,6 +41,30 @@ def test_labels_are_kept_and_saved(kind, tmp_path):
 def test_ids_of_other_kinds(index, last):
     found = fit(RESPONSES.set_axis(index), pd.DataFrame(SIM.design))
     assert found.cell_ids[-1] == last and found.design.names[0] == "coefficient0"
+
+
+def test_labelled_columns_answer_to_their_names_and_numbers():
+    found = fit()
+    second = tf.tuning.contrast(found, {"coefficient1": 1})
+    np.testing.assert_allclose(second.value, found.mean[:, 1])
+    swapped = tf.designs.Design(DESIGN[["s", "c"]])
+    np.testing.assert_array_equal(found.predict(swapped), found.predict(DESIGN))
+    assert tf.designs.Design(DESIGN, names=map(str.upper, DESIGN)).names == ("C", "S")
+
+
+def test_the_estimator_takes_headings_that_are_partly_text():
+    mixed = DESIGN.set_axis([0, "s"], axis=1)
+    regressor = TuningRegressor(SIM.graph, model=tf.Model(), draws=20, warmup=20, random_state=0)
+    expected = regressor.fit(SIM.design, SIM.responses.T).predict(SIM.design)
+    np.testing.assert_allclose(regressor.fit(mixed, SIM.responses.T).predict(mixed), expected)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "Float64", "boolean"])
+def test_a_series_is_one_nuisance_column(dtype):
+    design, flags = tf.designs.Design(np.eye(3)), pd.Series([1, None, 0], dtype=dtype, name="moved")
+    for columns in (flags, flags.to_frame()):
+        added = design.with_nuisance(columns)
+        assert added.nuisance_names == ("moved",) and added.nuisance.T.tolist() == [[0.5, 0, -0.5]]
 
 
 def test_pandas_own_missing_value_is_missing():

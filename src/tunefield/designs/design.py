@@ -57,7 +57,8 @@ class Design:
 
     def __post_init__(self) -> None:
         store = partial(object.__setattr__, self)
-        names = self.names if len(self.names) else column_labels(self.matrix)
+        names = self.names if isinstance(self.names, str) else tuple(self.names)
+        names = names or column_labels(self.matrix)
         store("matrix", _columns(self.matrix, "matrix"))
         if 0 in self.matrix.shape:
             raise InputError(f"The design has shape {self.matrix.shape}: it is empty.")
@@ -125,6 +126,8 @@ class Design:
         >>> design.with_nuisance({"speed": [1, 4, 2, 0]}).nuisance_names
         ('baseline', 'speed')
         """
+        if hasattr(columns, "to_frame"):  # a Series, whose keys are its trials
+            columns = columns.to_frame()
         if hasattr(columns, "keys"):
             names = names if len(names) else list(columns.keys())
             given = zip(column_names(names, len(columns.keys()), "added"), columns, strict=True)
@@ -194,7 +197,7 @@ def _coded(name: str, values: Any) -> dict[str, Any]:
     """Return a column of numbers as it is, and one of text as a flag per category but the first."""
     items = np.asarray(values, dtype=object).ravel().tolist()
     if not any(isinstance(item, str) for item in items):
-        return {name: values}
+        return {name: numeric_array(values, name)}
     if not all(isinstance(item, str) and item.strip() for item in items):
         raise InputError(f"{name!r} holds categories, so give every trial one, as text.")
     texts = np.char.strip(np.array(items))

@@ -27,8 +27,10 @@ def predict(fit: Contents, design: Any, nuisance: Any) -> Floats:
         _check_meaning(fit, design)
         if nuisance is None and design.nuisance is not None and n_given:
             nuisance = _matching_columns(fit, design.nuisance, design, n_given)
-        design = design.matrix
-    elif sorted(labels := column_labels(design)) == sorted(names := coefficient_names(fit)):
+        labels, design = tuple(design.names), design.matrix
+    else:
+        labels = column_labels(design)
+    if sorted(labels) == sorted(names := coefficient_names(fit)):
         design = finite_array(design, "design")[..., [labels.index(name) for name in names]]
     blocks = [_rows(fit.mean, design, "design")]
     n_cells, n_trials = len(fit.mean), blocks[0].shape[-2]

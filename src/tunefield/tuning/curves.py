@@ -229,11 +229,13 @@ def _named_weights(design: Design | None, count: int, weights: Mapping[Any, floa
     rows = dict(zip(names, np.eye(len(names)), strict=True))
     if design is not None and isinstance(basis := design.basis, Levels):
         rows |= dict(zip(basis.labels, basis.rows(basis.grid()), strict=True))
+    # Columns that took a table's labels still answer to their numbered names.
+    known = dict(zip(column_names((), count), np.eye(count), strict=True)) | rows
     total = np.zeros(len(names))
     for name, weight in weights.items():
-        if label_text(name) not in rows:
+        if label_text(name) not in known:
             raise InputError(f"weights names {name!r}, but the design has only {list(rows)}.")
-        total += finite_array(weight, f"The weight of {name!r}") * rows[label_text(name)]
+        total += finite_array(weight, f"The weight of {name!r}") * known[label_text(name)]
     return total
 
 
