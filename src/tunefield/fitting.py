@@ -204,10 +204,10 @@ def _evidence(stack: Stack) -> Evidence | None:
     space = stack.space
     if space.graph.n_cells > _MOST_TESTED:
         return None
-    is_counts = registry.family(stack.model).is_counts
-    observations = stack.problems[0].completed if is_counts else space.observations
     try:
-        return measure_evidence(observations, space.graph, space.threads)
+        if registry.family(stack.model).is_counts:
+            return measure_evidence(stack.problems[0].completed, space.graph, space.threads)
+        return measure_evidence(space.observations, space.graph, space.threads, space.plain)
     except InputError:  # such as a lack of memory, which must not cost the finished fit
         return None
 

@@ -10,6 +10,7 @@ from tunefield._util.arrays import Floats
 from tunefield._util.linalg import chunks, stacked, stride
 from tunefield.data.observations import Observations
 from tunefield.data.residuals import freedom
+from tunefield.data.sufficient import Statistics
 from tunefield.gmrf.factorization import one_thread
 from tunefield.graphs.graph import Graph
 from tunefield.noise.growth import growth_of
@@ -98,8 +99,13 @@ class Evidence:
         return sums, roots @ roots.mT, variances
 
 
-def measure_evidence(observations: Observations, graph: Graph, threads: int) -> Evidence:
-    """Return the evidence in some data. With an exposure, it concerns the rates."""
+def measure_evidence(
+    observations: Observations, graph: Graph, threads: int, statistics: Statistics | None = None
+) -> Evidence:
+    """Return the evidence in some data. With an exposure, it concerns the rates.
+
+    statistics are those of data without an exposure, if they are at hand.
+    """
     if (exposure := observations.exposure) is not None:
         # Weighted, since a short trial's rate is the noisier.
         weights = np.sqrt(exposure.mean(axis=0) / exposure.mean())
@@ -111,7 +117,7 @@ def measure_evidence(observations: Observations, graph: Graph, threads: int) -> 
             conditions=observations.conditions if np.ptp(weights) == 0 else None,
             exposure=None,
         )
-    return evidence_of(measure_noise(observations, graph, threads))
+    return evidence_of(measure_noise(observations, graph, threads, statistics))
 
 
 def evidence_of(noise: Noise) -> Evidence:

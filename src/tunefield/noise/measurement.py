@@ -82,6 +82,17 @@ class Noise:
     def spectrum(self) -> Spectrum:
         return spectrum_of(self.graph, self.threads)
 
+    @property
+    def some_maps(self) -> Singles:
+        """As many of the maps as their spectrum needs."""
+        assert self.maps is not None
+        return self.maps[: max(_MAP_VALUES // self.graph.n_cells, 4)]
+
+    @cached_property
+    def band_power(self) -> Floats:
+        """(bands,) their mean power."""
+        return self.spectrum.power(self.some_maps).mean(axis=0)
+
     @cached_property
     def widening(self) -> float:
         """Roughly by how much calibration will multiply the variance of a well-smoothed map.
@@ -90,9 +101,9 @@ class Noise:
         """
         if self.maps is None:
             return 1.0
-        maps, counts = self.maps[: max(_MAP_VALUES // self.graph.n_cells, 4)], self.spectrum.counts
+        counts = self.spectrum.counts
         bands = np.searchsorted(np.cumsum(counts), max(counts.sum() / 50, 4)) + 1
-        ratio = self.spectrum.power(maps).mean(axis=0)[:bands].sum() / counts[:bands].sum()
+        ratio = self.band_power[:bands].sum() / counts[:bands].sum()
         return float(np.clip((1 + ratio) / 2, 1, _MOST_WIDENING))
 
     @cached_property
@@ -206,8 +217,7 @@ def _reshape(noise: Noise, design: Floats, ratios: Floats, maps: Singles, count:
 
 def _is_shared(noise: Noise) -> bool:
     """Return whether some band of the noise is stronger than if cells were independent."""
-    assert noise.maps is not None
-    maps, spectrum = noise.maps[: max(_MAP_VALUES // noise.graph.n_cells, 4)], noise.spectrum
+    maps = noise.some_maps
     level = float(np.mean(np.square(maps), dtype=np.float64))
     if noise.contrasts is not None:
         count = noise.contrasts.size
@@ -215,7 +225,7 @@ def _is_shared(noise: Noise) -> bool:
         if np.mean(np.square(noise.contrasts), dtype=np.float64) > most * level:
             return True
     # Sums over the lowest bands catch noise that is weak, but shared widely.
-    power, counts = spectrum.power(maps).mean(axis=0) / level, spectrum.counts
+    power, counts = noise.band_power / level, noise.spectrum.counts
     power, counts = (np.append(each, np.cumsum(each)) for each in (power, counts))
     ratios, degrees = power / (counts + 1e-9), counts * min(len(maps), noise.degrees)
     is_strong = ratios > np.maximum(_SLIGHT, special.chdtri(degrees, _CHANCE) / (degrees + 1e-9))

@@ -42,19 +42,22 @@ class Residuals:
         self.degrees = int(self._is_seen.sum()) - self.basis.shape[1]
         self.runs = serial.Runs(data.groups, data.n_trials)
         self._whitener: sparse.csr_array | None = None
+        self._sample: Floats | None = None
         self._columns = [of_cells(array, fullest) for array in (data.design, data.nuisance)]
         self._set_design(*self._columns)
 
     def whiten(self, whitener: sparse.csr_array) -> None:
         """From now on, work on the innovations."""
-        self._whitener = whitener
+        self._whitener, self._sample = whitener, None
         self.basis = orthonormal(whitener @ self.basis * self._is_seen[:, None])
         self._set_design(*(whitener @ array for array in self._columns))
 
     def sample(self) -> Floats:
         """Return (trials, cells) those of some cells, each of length 1."""
-        rows = self._rows(self._cells)[0]
-        return rows.T / (np.linalg.norm(rows, axis=1) + 1e-300)
+        if self._sample is None:
+            rows = self._rows(self._cells)[0]
+            self._sample = rows.T / (np.linalg.norm(rows, axis=1) + 1e-300)
+        return self._sample
 
     def is_coloured(self) -> bool:
         """Return whether the noise lingers, if only the part that cells share."""
